@@ -1,0 +1,1 @@
+from ._files import read_table as read_table
