@@ -1,0 +1,1 @@
+"""Read tables as statisticians save them."""
