@@ -1,1 +1,9 @@
-"""Read tables as statisticians save them."""
+"""Read tables as statisticians save them.
+
+A reader for each format yields a `Table` of cells, and `_columns` alone decides what the cells mean,
+so the same data gives the same frame in every format.
+"""
+
+from ._read import read_table
+
+__all__ = ["read_table"]

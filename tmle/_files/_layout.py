@@ -1,0 +1,169 @@
+"""Find the table among the rows of a text file or a sheet: its header, its body and what surrounds them."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, dropwhile, islice
+from statistics import median_high
+
+import numpy as np
+import pandas as pd
+
+from superlearner import InputError
+
+from ._names import fold, listing
+from ._numbers import decimal_marks, is_number
+from ._table import Request, Table, counted
+
+Record = tuple[int, list[str]]  # a line or row number, and its cells
+
+_HEAD = 200  # rows from which the layout is judged
+_SUMMARY = re.compile(r"\s*((grand )?totals?|sum|mean|average):?\s*", re.IGNORECASE)
+
+
+def tabulate(records: Iterable[Record], request: Request, delimiter: str | None = None) -> Table:
+    """Collect the wanted columns. A sheet has no `delimiter`, and its rows may stop short."""
+    unit = "line" if delimiter else "row"
+    rows = _without_empty(records, request, unit)
+    head = list(islice(dropwhile(lambda row: row[0] < (request.header_row or 0), rows), _HEAD))
+    if not head and not request.header_row:
+        raise InputError("The file is empty.")
+    if request.header_row and not (head and head[0][0] == request.header_row):
+        raise InputError(f"header_row= (--header-row) is {request.header_row}, but that {unit} is empty.")
+    start = 0 if request.header_row else _find_header(head, request, unit)
+    (line, header), body = head[start], head[start + 1 :]
+    if start:
+        request.notes.append(
+            f"Took {unit} {line} as the header, and skipped {counted(start, unit)} of title."
+        )
+
+    names = _names(header, [cells for _, cells in body], delimiter)
+    positions = [i for i, name in enumerate(names) if name]
+    if names[0] is None:
+        request.notes.append("Left out the unnamed first column, which numbers the rows.")
+    named = [str(names[i]) for i in positions]
+    wanted = {name: positions[i] for name, i in request.select(named).items()}
+
+    # One flat list of only the cells wanted: a list per row would keep the garbage collector busy.
+    width, picks = len(names), list(wanted.values())
+    numbers, kept, ragged = [], [], []
+    for number, cells in _without_footer(chain(body, rows), header, request, unit):
+        if len(cells) != width:
+            if (delimiter and len(cells) <= positions[-1]) or any(map(str.strip, cells[width:])):
+                ragged.append((number, len(cells)))
+            cells = cells + [""] * (width - len(cells))
+        numbers.append(number)
+        kept += [cells[i] for i in picks]
+    if ragged:
+        raise InputError(
+            f"The header on {unit} {line} has {counted(width, 'cell')}, but {unit} {ragged[0][0]} has "
+            f"{ragged[0][1]}"
+            + (f", and others differ too: {listing(n for n, _ in ragged[1:])}" if ragged[1:] else "")
+            + ". Mend the file, or give header_row= (--header-row)"
+            + (" or delimiter= (--delimiter)." if delimiter else ".")
+        )
+    grid, index = np.array(kept, dtype=object).reshape(len(numbers), len(picks)), pd.Index(np.array(numbers))
+    columns = {name: pd.Series(grid[:, j], index, dtype=object) for j, name in enumerate(wanted)}
+    decimal = request.decimal or _usual_decimal(body, delimiter)
+    if decimal == ",":
+        request.notes.append("The decimal mark is a comma.")
+    return Table(named, columns, unit, decimal)
+
+
+def _filled(cells: list[str]) -> list[str]:
+    return [cell for cell in cells if cell.strip()]
+
+
+def _without_empty(records: Iterable[Record], request: Request, unit: str) -> Iterator[Record]:
+    empty = pending = 0  # Those after the last row are not worth a note.
+    for record in records:
+        if any(map(str.strip, record[1])):
+            empty, pending = empty + pending, 0
+            yield record
+        else:
+            pending += 1
+    if empty:
+        request.notes.append(f"Skipped {counted(empty, f'empty {unit}')}.")
+
+
+def _find_header(head: list[Record], request: Request, unit: str) -> int:
+    """Return the position of the row that holds the names asked for, or else of the first full row."""
+    rows = [cells for _, cells in head]
+    sizes = [len(_filled(cells)) for cells in rows]
+    usual = median_high(sizes)
+
+    def is_wordy(cells: list[str]) -> bool:
+        return not any(is_number(cell.strip()) for cell in cells)
+
+    def is_title(i: int) -> bool:
+        if sizes[i] >= usual and (sizes[i] > 1 or max(sizes) == 1):
+            return False
+        if sizes[i] == usual - 1 and not rows[i][0].strip():  # the header over R's row numbers
+            return False
+        fuller_header = i + 1 < len(rows) and sizes[i + 1] > sizes[i] and is_wordy(rows[i + 1])
+        return sizes[i] <= max(usual / 2, 1) or (fuller_header and not is_wordy(rows[-1]))
+
+    start = next((i for i in range(len(rows)) if not is_title(i)), 0)
+    if asked := set(map(fold, request.columns or ())):
+        for i in (start, *range(len(rows))):
+            if asked <= set(map(fold, rows[i])):
+                return i
+    if 2 * sum(1 for cell in rows[start] if is_number(cell.strip())) > sizes[start]:
+        raise InputError(
+            f"{unit.capitalize()} {head[start][0]} holds numbers where the column names should be: "
+            f"{listing(rows[start])}. Add a header, or point to it with header_row= (--header-row)."
+        )
+    return start
+
+
+def _names(header: list[str], body: list[list[str]], delimiter: str | None) -> list[str | None]:
+    """Return a name for each cell of a row: None over row numbers, and "" over nothing at all."""
+
+    def cells_under(i: int) -> list[str]:
+        return [cells[i].strip() for cells in body if i < len(cells) and cells[i].strip()]
+
+    names = [" ".join(name.split()) for name in header]
+    first = cells_under(0)
+    distinct = len(set(first)) == len(body) > 0
+    numbering = distinct and all(map(str.isdigit, first))
+    one_longer = {len(cells) for cells in body} == {len(names) + 1} and cells_under(len(names))
+    if delimiter and distinct and one_longer and len(names) > 1:
+        names.insert(0, "")  # R's write.table gives the row names no cell in the header.
+    named: list[str | None] = [
+        name or (f"column {i + 1}" if cells_under(i) else "") for i, name in enumerate(names)
+    ]
+    return [None, *named[1:]] if numbering and not names[0] else named
+
+
+def _without_footer(
+    rows: Iterable[Record], header: list[str], request: Request, unit: str
+) -> Iterator[Record]:
+    """Drop repeats of the header, and the remarks and totals that follow the last row of data."""
+    held: list[Record] = []
+    are_labels = len(header) < 2  # "Total" is an ordinary label if ordinary rows come after one.
+    for record in rows:
+        number, cells = record
+        if cells == header and len(header) > 1:
+            request.notes.append(f"Skipped {unit} {number}, which repeats the header.")
+        elif not are_labels and (
+            _SUMMARY.fullmatch(cells[0]) or (" " in cells[0].strip() and not any(cells[1:]))
+        ):
+            held.append(record)
+        else:
+            if held:
+                yield from held
+                held, are_labels = [], True
+            yield record
+    if len(held) > 10:  # too many for a footer
+        yield from held
+    else:
+        request.notes.extend(f"Skipped {unit} {n}, a footer: {listing(cells[:1])}." for n, cells in held)
+
+
+def _usual_decimal(body: list[Record], delimiter: str | None) -> str | None:
+    """Return the decimal mark to assume for a column that does not show its own, if one is safe."""
+    if delimiter in (None, ","):
+        return "."
+    marks = decimal_marks(cell.strip() for _, cells in body for cell in cells)
+    if len(marks) == 1:
+        return next(iter(marks))
+    return None if delimiter == ";" else "."
