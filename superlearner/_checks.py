@@ -1,0 +1,104 @@
+"""Checks made once, where data comes in."""
+
+import contextlib
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._errors import InputError
+from ._types import Array
+
+
+def describe_rows(flagged: Any, labels: Iterable[Any] | None = None) -> str:
+    """Count and name the flagged rows, for a message.
+
+    Parameters
+    ----------
+    flagged : array of bool
+    labels : iterable, optional
+        The rows' labels. By default the index of a Series, or else positions.
+
+    Examples
+    --------
+    >>> describe_rows([False, True, True])
+    '2 rows (1, 2)'
+    """
+    positions = np.flatnonzero(flagged)
+    if labels is None and isinstance(flagged, pd.Series):
+        labels = flagged.index
+    first = positions[:5] if labels is None else pd.Index(labels)[positions[:5]]
+    listed = ", ".join(map(str, first)) + (", ..." if len(positions) > 5 else "")
+    return f"{len(positions):,} row{'' if len(positions) == 1 else 's'} ({listed})"
+
+
+def check_weights(values: Any, n_rows: int, name: str = "sample_weight") -> Array:
+    """Return row weights as floats, or raise `InputError`.
+
+    Parameters
+    ----------
+    values : array-like or None
+        None stands for equal weights.
+    n_rows : int
+    name : str
+        What to call the weights in a message.
+
+    Examples
+    --------
+    >>> check_weights([1, 20], 2)
+    array([ 1., 20.])
+    """
+    if values is None:
+        return np.ones(n_rows)
+    labels = values.index if isinstance(values, pd.Series) else None
+    given = np.asarray(values)
+    if given.shape != (n_rows,):
+        raise InputError(f"{name} has shape {given.shape}. Give one weight for each of the {n_rows} rows.")
+    weights = pd.to_numeric(pd.Series(given), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    for flagged, fault in (
+        (~np.isfinite(weights), "missing, infinite or not a number"),
+        (weights < 0, "negative"),
+    ):
+        if flagged.any():
+            raise InputError(
+                f"{name} is {fault} in {describe_rows(flagged, labels)}. Give every row a weight of 0 or more."
+            )
+    if not weights.any():
+        raise InputError(f"{name} is zero in every row. At least one weight must be above zero.")
+    return weights
+
+
+def check_memory(n_numbers: float, what: str, remedy: str) -> None:
+    """Refuse work that cannot fit in this machine's memory or under this process's cap.
+
+    Parameters
+    ----------
+    n_numbers : float
+        How many double-precision numbers the work holds at its peak.
+    what, remedy : str
+        Parts of the message.
+
+    Examples
+    --------
+    >>> check_memory(1000, "A small matrix", "Use fewer rows.")
+    """
+    needed, available = 8 * n_numbers, _memory_limit()
+    if needed > available:
+        raise InputError(
+            f"{what} would need about {needed / 1e9:,.1f} GB of memory, and {available / 1e9:,.1f} GB "
+            f"is the most this process can have. {remedy}"
+        )
+
+
+def _memory_limit() -> float:
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ImportError, ValueError):  # Windows reports neither
+        import resource
+
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    with contextlib.suppress(OSError, ValueError), open("/sys/fs/cgroup/memory.max") as container_limit:
+        limits.append(int(container_limit.read()))
+    return min(limit for limit in limits if limit > 0)

@@ -1,0 +1,170 @@
+"""Out-of-fold Super Learner predictions for many outcomes at once."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._design import Design
+from ._ensemble import Problem, fit_ensemble
+from ._errors import InputError
+from ._estimators import BaseSuperLearner
+from ._folds import Plan, assign_folds, can_share_folds, crossed_plan, lone_plan, shared_plan, single_plan
+from ._library import resolve_library
+from ._metalearners import discrete, resolve_metalearner
+from ._types import Array, Family
+
+# Outcomes are fitted in blocks whose out-of-fold predictions hold about this many numbers.
+_BLOCK_NUMBERS = 40_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    """What `cross_fit` returns.
+
+    Attributes
+    ----------
+    predictions : ndarray of shape (n_designs, n_rows, n_outcomes)
+    weights, risks : DataFrame
+        A row for each outcome (one for a multinomial outcome) and a column for each learner, averaged over
+        the outer folds. The risk is the cross-validated weighted squared error.
+    notes : tuple of str
+        What the user must be told, such as learners that were left out.
+
+    Examples
+    --------
+    >>> from superlearner.engine import encode
+    >>> design, _ = encode(pd.DataFrame({"x": range(6)}))
+    >>> cross_fit(design, np.ones((6, 1)), learner="mean", folds=None).weights
+       mean
+    0   1.0
+    """
+
+    predictions: Array
+    weights: pd.DataFrame
+    risks: pd.DataFrame
+    notes: tuple[str, ...]
+
+
+def cross_fit(
+    design: Design,
+    y: Array,
+    *,
+    learner: Any,
+    folds: Array | None,
+    family: Family = "gaussian",
+    weights: Array | None = None,
+    groups: Array | None = None,
+    predict_at: Sequence[Design] | None = None,
+    n_jobs: int | None = None,
+    random_state: int = 0,
+    label: str = "Fitting",
+) -> CrossFit:
+    """Predict every row from an ensemble that was fitted, and weighted, without that row's fold.
+
+    Parameters
+    ----------
+    design : Design
+    y : ndarray of shape (n_rows, n_outcomes)
+        Each column gets its own ensemble weights. Rows with zero weight may hold NaN.
+    learner : None, list, name or estimator
+        None is the default library. A Super Learner lends its library, metalearner and count of folds.
+    folds : ndarray or None
+        Outer folds from `assign_folds`. None predicts the rows that were trained on.
+    family : {"gaussian", "binomial", "multinomial"}
+        For "multinomial", `y` has one indicator column for each class.
+    weights : ndarray, optional
+        Rows with zero weight are predicted and never trained on.
+    groups : ndarray, optional
+        Clusters, which inner folds keep whole.
+    predict_at : sequence of Design, optional
+        Versions of the design to predict at, such as one for each treatment. By default the design itself.
+    n_jobs : int, optional
+    random_state : int
+    label : str
+        Names the fit in progress bars and errors.
+
+    Examples
+    --------
+    >>> from superlearner.engine import assign_folds, encode
+    >>> x = np.arange(20.0)
+    >>> design, _ = encode(pd.DataFrame({"x": x}))
+    >>> fit = cross_fit(design, np.c_[x, -2 * x], learner=["mean", "glm"], folds=assign_folds(5, 20))
+    >>> fit.predictions[0, 3].round(6)
+    array([ 3., -6.])
+    """
+    weights = np.ones(len(y)) if weights is None else weights
+    library, metalearner, n_inner = _unpack(learner)
+    learners = resolve_library(library)
+    combine = discrete if len(learners) == 1 else resolve_metalearner(metalearner, y[weights > 0])
+    versions = [version.matrix for version in predict_at or [design]]
+    problem = Problem(design, y, weights, groups, family, random_state, versions)
+    plan = lone_plan(folds, len(y)) if len(learners) == 1 else nested_plan(problem, folds, n_inner)
+
+    per_outcome = len(learners) * (len(plan.final) * np.count_nonzero(weights) + len(versions) * len(y))
+    width = y.shape[1] if family == "multinomial" else max(1, _BLOCK_NUMBERS // per_outcome)
+    predictions = np.empty((len(versions), *y.shape))
+    blend_weights, risks, notes = [], [], []
+    for start in range(0, y.shape[1], width):
+        block = slice(start, start + width)
+        ensemble = fit_ensemble(replace(problem, y=y[:, block]), plan, learners, combine, n_jobs, label)
+        predictions[:, :, block] = ensemble.predictions
+        blend_weights.append(ensemble.blend.weights.mean(axis=0))
+        scored = ensemble.stack.weights.sum(axis=1)
+        with np.errstate(invalid="ignore"):  # a lone learner without folds has no held-out risk
+            risks.append(np.einsum("e,etl->tl", scored / scored.sum(), ensemble.stack.risks))
+        notes += ensemble.notes
+        del ensemble
+    return CrossFit(
+        predictions,
+        pd.DataFrame(np.vstack(blend_weights), columns=list(learners)),
+        pd.DataFrame(np.vstack(risks), columns=list(learners)).replace(np.inf, np.nan),
+        tuple(dict.fromkeys(notes)),
+    )
+
+
+def check_learner(learner: Any) -> list[str]:
+    """Return the names of the learners that `cross_fit` would use, or raise `InputError`.
+
+    Parameters
+    ----------
+    learner : None, list, name or estimator
+
+    Examples
+    --------
+    >>> check_learner(["glm", "mean"])
+    ['glm', 'mean']
+    """
+    return list(resolve_library(_unpack(learner)[0]))
+
+
+def nested_plan(problem: Problem, outer: Array | None, n_inner: int) -> Plan:
+    if outer is not None and can_share_folds(outer):
+        return shared_plan(outer)
+    strata = np.where(problem.weights > 0, 0, -1)
+    if problem.family == "multinomial":
+        strata = np.where(problem.weights > 0, problem.y.argmax(axis=1), -1)
+    elif problem.family == "binomial":
+        strata = np.where(problem.weights > 0, problem.y[:, 0], -1)
+    if outer is not None:  # spread each class within each outer fold
+        strata = strata * (outer.max() + 1) + outer
+    inner = assign_folds(
+        n_inner, len(strata), strata=strata, groups=problem.groups, random_state=problem.seed + 1
+    )
+    return single_plan(inner) if outer is None else crossed_plan(outer, inner)
+
+
+def _unpack(learner: Any) -> tuple[Any, Any, int]:
+    if not isinstance(learner, BaseSuperLearner):
+        return learner, "nnls", 10
+    if not isinstance(learner.cv, numbers.Integral):
+        raise InputError(
+            "A Super Learner that is cross-fitted needs a count for cv, since it is fitted on parts of the "
+            "data. Give your own folds as the outer folds."
+        )
+    return learner.library, learner.metalearner, int(learner.cv)

@@ -1,0 +1,194 @@
+"""Fit a library on every training set of a plan, and combine it: the Super Learner algorithm."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ._design import Design
+from ._errors import InputError
+from ._folds import Plan
+from ._learners.base import Declined, Learner, Model, Task
+from ._metalearners import Blend, Metalearner, RegressorBlend, Stack, as_family
+from ._parallel import one_thread, run_jobs
+from ._types import Array, Family
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """All the rows. Those with zero weight are only predicted."""
+
+    design: Design
+    y: Array
+    weights: Array
+    groups: Array | None
+    family: Family
+    seed: int
+    predict_at: Sequence[Array] = ()  # versions of the design matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Ensemble:
+    stack: Stack
+    rows: Array  # the problem's rows that the stack holds, in the stack's order
+    blend: Blend | RegressorBlend
+    models: dict[str, Model]  # the first ensemble's
+    members: Array  # (versions, learners, rows, outcomes), out of fold
+    predictions: Array  # (versions, rows, outcomes), out of fold
+    failures: dict[str, Exception]
+    notes: list[str]
+
+
+@dataclass
+class _Output:
+    """What one job sends back, keyed by training set."""
+
+    validation: dict[int, Array] = field(default_factory=dict)
+    final: dict[int, list[Array]] = field(default_factory=dict)
+    model: Model | None = None
+
+
+def fit_ensemble(
+    problem: Problem,
+    plan: Plan,
+    learners: dict[str, Learner],
+    metalearner: Metalearner,
+    n_jobs: int | None,
+    label: str,
+) -> Ensemble:
+    task, rows = _training_task(problem, plan)
+    validator = _validators(task, plan, label)
+    failures, notes = _check_limits(learners, task)
+    needed = np.union1d(validator[validator >= 0], plan.final)
+    jobs = [
+        (index, name, needed[start : start + size])
+        for index, (name, learner) in enumerate(learners.items())
+        if name not in failures and (size := learner.sets_per_job(task))
+        for start in range(0, len(needed), size)
+    ]
+    calls = [
+        functools.partial(_fit_and_predict, learners[name], task, plan, validator, sets, problem.predict_at)
+        for _, name, sets in jobs
+    ]
+
+    n_outcomes = task.y.shape[1]
+    stacked = np.zeros((len(plan.final), n_outcomes, len(learners), len(rows)))
+    members = np.zeros((len(problem.predict_at), len(learners), len(plan.cell), n_outcomes))
+    models = {}
+    for output, (index, name, _) in zip(run_jobs(calls, n_jobs, label), jobs, strict=True):
+        if isinstance(output, Exception):
+            failures.setdefault(name, output)
+            continue
+        for training_set, predictions in output.validation.items():
+            _place(predictions, stacked[:, :, index], validator == training_set, task)
+        for ensemble, versions in output.final.items():
+            members[:, index, plan.ensemble == ensemble] = versions
+        if output.model is not None:
+            models[name] = output.model
+
+    usable = _usable(list(learners), stacked, members, failures, task.family)
+    notes += [f"Learner {name!r} was left out: {_reason(error)}." for name, error in failures.items()]
+    if not usable.any(axis=1).all():
+        raise InputError(f"No learner could be fitted. {' '.join(notes)}") from next(iter(failures.values()))
+    weights = (validator >= 0)[:, task.cell] * task.weights
+    stack = Stack(stacked, np.ascontiguousarray(task.y.T), weights, usable, task.family, task.seed)
+    with one_thread():
+        blend = metalearner(stack)
+    predictions = np.empty((len(members), len(plan.cell), n_outcomes))
+    for version, ensemble in np.ndindex(len(members), len(plan.final)):
+        own = plan.ensemble == ensemble
+        predictions[version, own] = blend.combine(ensemble, members[version][:, own])
+    models = {name: model for name, model in models.items() if name not in failures}
+    return Ensemble(stack, rows, blend, models, members, predictions, failures, [*notes, *blend.notes])
+
+
+def _training_task(problem: Problem, plan: Plan) -> tuple[Task, Array]:
+    rows = np.flatnonzero(problem.weights > 0)
+    rows = rows[np.argsort(plan.cell[rows], kind="stable")]
+    weights = problem.weights[rows]
+    task = Task(
+        X=problem.design.matrix[rows],
+        columns=problem.design.columns,
+        y=problem.y[rows],
+        weights=weights / weights.mean() if np.ptp(weights) > 0 else np.ones(len(rows)),
+        groups=None if problem.groups is None else problem.groups[rows],
+        cell=plan.cell[rows],
+        n_cells=plan.train.shape[1],
+        family=problem.family,
+        seed=problem.seed,
+    )
+    return task, rows
+
+
+def _validators(task: Task, plan: Plan, label: str) -> Array:
+    """The plan's validators, less those with no rows to train on or none to score."""
+    filled = np.bincount(task.cell, minlength=task.n_cells) > 0
+    trainable = (plan.train & filled).any(axis=1)
+    if not trainable[plan.final].all():
+        raise InputError(
+            f"All {len(task.y)} rows that can train the model ({label}) are in one fold, so that fold cannot be "
+            "predicted. Spread them over the folds, or turn cross-fitting off."
+        )
+    return np.where((plan.validator >= 0) & trainable[plan.validator] & filled, plan.validator, -1)
+
+
+def _check_limits(learners: dict[str, Learner], task: Task) -> tuple[dict[str, Exception], list[str]]:
+    failures, notes = {}, []
+    for name, learner in learners.items():
+        try:
+            notes += [f"Learner {name!r} {note}." for note in learner.check(task)]
+        except InputError:
+            raise
+        except Exception as error:
+            failures[name] = error
+    return failures, notes
+
+
+def _fit_and_predict(
+    learner: Learner, task: Task, plan: Plan, validator: Array, sets: Array, predict_at: Sequence[Array]
+) -> _Output | Exception:
+    output = _Output()
+    try:
+        for training_set, model in zip(sets.tolist(), learner.fit(task, plan.train[sets]), strict=True):
+            if len(cells := np.flatnonzero((validator == training_set).any(axis=0))):
+                held_out = np.concatenate([task.X[task.cell_rows[cell]] for cell in cells])
+                output.validation[training_set] = as_family(model.predict(held_out), task.family)
+            for ensemble in np.flatnonzero(plan.final == training_set).tolist() if predict_at else []:
+                own = plan.ensemble == ensemble
+                output.final[ensemble] = [as_family(model.predict(X[own]), task.family) for X in predict_at]
+            if training_set == plan.final[0]:
+                output.model = model
+    except Exception as error:  # a learner may raise anything, and the others go on without it
+        return error
+    return output
+
+
+def _place(predictions: Array, stacked: Array, scored: Array, task: Task) -> None:
+    """Copy one model's predictions, cell by cell, to the ensembles that it validates."""
+    start = 0
+    for cell, ensemble in zip(*np.nonzero(scored.T), strict=True):  # each cell serves one ensemble
+        rows = task.cell_rows[cell]
+        stop = start + rows.stop - rows.start
+        stacked[ensemble, :, rows] = predictions[start:stop].T
+        start = stop
+
+
+def _usable(
+    names: list[str], stacked: Array, members: Array, failures: dict[str, Exception], family: Family
+) -> Array:
+    """Which learners may serve each target. The others' predictions become zeros, and join `failures`."""
+    usable = np.isfinite(np.vecdot(stacked, stacked).sum(axis=0) + members.sum(axis=(0, 2)).T)
+    usable[:, [name in failures for name in names]] = False
+    for index in np.flatnonzero(~usable.all(axis=0)):
+        failures.setdefault(names[index], FloatingPointError("it predicted missing or infinite values"))
+        stacked[:, ~usable[:, index], index] = 0
+        members[:, index][:, :, ~usable[:, index]] = 0
+    return usable.all(axis=0, keepdims=True) if family == "multinomial" else usable
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).strip().partition("\n")[0].rstrip(".")
+    return text if isinstance(error, Declined) else f"{type(error).__name__}: {text}"

@@ -1,0 +1,164 @@
+"""Fold labels, and the nested plan of training sets that is built from them."""
+
+from __future__ import annotations
+
+import itertools
+import numbers
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._checks import describe_rows
+from ._errors import AnalysisWarning, InputError
+from ._types import Array
+
+# Below this many outer folds, the other outer folds are too few to choose ensemble weights on.
+_FEWEST_SHARED_FOLDS = 5
+
+
+def assign_folds(
+    folds: Any, n_rows: int, *, strata: Any = None, groups: Any = None, random_state: int | None = 0
+) -> Array:
+    """Give each row a fold number from 0, or check the caller's own folds.
+
+    Parameters
+    ----------
+    folds : int, or one label per row
+    n_rows : int
+    strata : array-like, optional
+        Classes to spread evenly over the folds.
+    groups : array-like, optional
+        Clusters, which are never split.
+    random_state : int or None
+
+    Examples
+    --------
+    >>> np.bincount(assign_folds(3, 12, strata=[0] * 9 + [1] * 3)[9:])
+    array([1, 1, 1])
+    """
+    clusters = np.arange(n_rows) if groups is None else label_codes(groups, n_rows, "The cluster label")
+    if not isinstance(folds, numbers.Integral):
+        return _checked_labels(label_codes(folds, n_rows, "The fold label"), clusters)
+    count, n_clusters = int(folds), int(clusters.max()) + 1
+    unit = "rows" if groups is None else "clusters"
+    if count < 2:
+        raise InputError(f"Cross-validation needs at least 2 folds, not {count}.")
+    if n_clusters < 2:
+        raise InputError(f"Cross-validation needs at least 2 {unit}; there is 1 sample to split.")
+    if n_clusters < count:
+        message = f"{count} folds were asked of {n_clusters} {unit}, so there are {n_clusters} folds."
+        warnings.warn(message, AnalysisWarning, stacklevel=2)
+    classes = np.zeros(n_rows, int) if strata is None else label_codes(strata, n_rows, "The stratum")
+    return _deal(count, classes, clusters, random_state)
+
+
+def label_codes(labels: Any, n_rows: int, name: str) -> Array:
+    values = np.asarray(labels)
+    if values.shape != (n_rows,):
+        raise InputError(f"{name} must be given for each of the {n_rows} rows, but has shape {values.shape}.")
+    codes: Array = pd.factorize(values)[0]
+    if (codes < 0).any():
+        raise InputError(f"{name} is missing in {describe_rows(codes < 0)}. Give every row one.")
+    return codes
+
+
+def labels_from_splits(splits: Any, n_rows: int) -> Array:
+    """Fold labels from the (train, test) pairs of a scikit-learn splitter."""
+    labels, times_tested = np.zeros(n_rows, int), np.zeros(n_rows, int)
+    complementary = True
+    for number, (train, test) in enumerate(splits):
+        labels[test] = number
+        times_tested[test] += 1
+        complementary &= len(train) + len(test) == n_rows
+    if not complementary or (times_tested != 1).any():
+        raise InputError(
+            "The splitter must test every row once and train on all the others, as KFold and GroupKFold do."
+        )
+    return labels
+
+
+def _checked_labels(labels: Array, clusters: Array) -> Array:
+    if labels.max() == 0:
+        raise InputError("The fold labels are all the same. Give at least 2 folds.")
+    last_label = np.empty(clusters.max() + 1, int)
+    last_label[clusters] = labels
+    if (split := np.isin(clusters, clusters[labels != last_label[clusters]])).any():
+        raise InputError(
+            f"The folds split clusters, in {describe_rows(split)}. Keep each cluster in one fold, "
+            "or give a number of folds."
+        )
+    return labels
+
+
+def _deal(n_folds: int, classes: Array, clusters: Array, seed: int | None) -> Array:
+    """Shuffle the clusters, sort them by their counts of the rarest classes, and deal them like cards."""
+    counts = np.zeros((clusters.max() + 1, classes.max() + 1), np.int32)
+    np.add.at(counts, (clusters, classes), 1)
+    commonest_first = np.argsort(-counts.sum(axis=0), kind="stable")
+    shuffle = np.random.default_rng(seed).permutation(len(counts))
+    order = np.lexsort([shuffle, *(-counts[:, commonest_first].T)])
+    fold = np.empty(len(counts), int)
+    fold[order] = np.arange(len(counts)) % n_folds
+    return fold[clusters]
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Which models to train, and what each is used for.
+
+    Rows fall into cells, and every training set is a union of cells, so learners can share work between
+    training sets. Each ensemble has its own weights: there is one for each outer fold, or just one.
+    """
+
+    cell: Array  # by row
+    train: Array  # (training sets, cells), bool
+    validator: Array  # (ensembles, cells): the training set whose model scores that cell, or -1
+    final: Array  # by ensemble: the training set whose models it combines
+    ensemble: Array  # by row: the ensemble that predicts it
+
+
+def single_plan(folds: Array) -> Plan:
+    """One ensemble: weights by cross-validation, then a refit on every row."""
+    k = folds.max() + 1
+    train = np.vstack([~np.eye(k, dtype=bool), np.ones(k, bool)])
+    return Plan(folds, train, np.arange(k)[None], np.array([k]), np.zeros_like(folds))
+
+
+def lone_plan(outer: Array | None, n_rows: int) -> Plan:
+    """A single learner needs no inner layer. Its outer folds, if any, measure its risk."""
+    if outer is None:
+        zeros = np.zeros(n_rows, int)
+        return Plan(zeros, np.ones((1, 1), bool), np.array([[-1]]), np.array([0]), zeros)
+    own = np.eye(outer.max() + 1, dtype=bool)
+    folds = np.arange(len(own))
+    return Plan(outer, ~own, np.where(own, folds, -1), folds, outer)
+
+
+def can_share_folds(outer: Array) -> bool:
+    return bool(outer.max() + 1 >= _FEWEST_SHARED_FOLDS)
+
+
+def shared_plan(outer: Array) -> Plan:
+    """The inner folds are the other outer folds, so the model without folds u and v serves both."""
+    k = outer.max() + 1
+    pairs = list(itertools.combinations(range(k), 2))
+    train = np.vstack([~np.eye(k, dtype=bool), np.ones((len(pairs), k), bool)])
+    validator = np.full((k, k), -1)
+    for index, (u, v) in enumerate(pairs, start=k):
+        train[index, [u, v]] = False
+        validator[u, v] = validator[v, u] = index
+    return Plan(outer, train, validator, np.arange(k), outer)
+
+
+def crossed_plan(outer: Array, inner: Array) -> Plan:
+    """Fresh inner folds, drawn over all rows and crossed with the outer ones."""
+    k, r = outer.max() + 1, inner.max() + 1
+    cell_outer, cell_inner = np.divmod(np.arange(k * r), r)
+    outside = cell_outer != np.arange(k)[:, None]
+    inner_train = outside[:, None, :] & (cell_inner != np.arange(r)[:, None])
+    validator = np.where(outside, k + r * np.arange(k)[:, None] + cell_inner, -1)
+    train = np.vstack([outside, inner_train.reshape(k * r, -1)])
+    return Plan(outer * r + inner, train, validator, np.arange(k), outer)

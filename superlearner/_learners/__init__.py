@@ -1,0 +1,1 @@
+"""Learners: each fits many outcomes on many training sets in one call. See `base`."""

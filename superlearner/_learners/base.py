@@ -1,0 +1,114 @@
+"""What the engine gives a learner, and what it expects back."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._design import Column, term_codes
+from .._types import Array, Family
+
+ALL_SETS = 1_000_000
+
+
+class Declined(Exception):
+    """The problem is past one of the learner's stated limits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Centres and scales the columns that vary, and puts them in an order that their values decide.
+
+    A learner that works on these columns cannot depend on the covariates' order, names or units.
+    """
+
+    kept: Array
+    centre: Array
+    scale: Array
+
+    @classmethod
+    def learn(cls, X: Array) -> Scaler:
+        varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
+        ranks = {j: np.unique(X[:, j], return_inverse=True)[1].astype(">u4").tobytes() for j in varying}
+        kept = np.array(sorted(ranks, key=ranks.__getitem__), dtype=int)
+        return cls(kept, X[:, kept].mean(axis=0), X[:, kept].std(axis=0))
+
+    def __call__(self, X: Array) -> Array:
+        return (X[:, self.kept] - self.centre) / self.scale
+
+
+@dataclass(frozen=True, eq=False)
+class Task:
+    """The rows that may be trained on, sorted by cell. A training set is a boolean vector over cells."""
+
+    X: Array  # (rows, columns)
+    columns: tuple[Column, ...]
+    y: Array  # (rows, outcomes)
+    weights: Array  # positive, with mean one
+    groups: Array | None
+    cell: Array
+    n_cells: int
+    family: Family
+    seed: int
+    shared: dict[Any, Any] = field(default_factory=dict, init=False)  # work on X that jobs may reuse
+
+    @cached_property
+    def cell_rows(self) -> list[slice]:
+        edges = np.searchsorted(self.cell, np.arange(self.n_cells + 1)).tolist()
+        return list(map(slice, edges[:-1], edges[1:]))
+
+    @cached_property
+    def scaler(self) -> Scaler:
+        return Scaler.learn(self.X)
+
+    @cached_property
+    def terms(self) -> Array:
+        """The term of each of the scaler's columns, numbered from 0."""
+        return term_codes([self.columns[j] for j in self.scaler.kept])
+
+    @property
+    def is_weighted(self) -> bool:
+        return bool(np.ptp(self.weights) > 0)
+
+    def rows(self, training_set: Array) -> Array:
+        return np.flatnonzero(training_set[self.cell])
+
+    def means(self, train: Array) -> Array:
+        """The weighted mean of each outcome in each training set."""
+        sums = np.array([self.weights[rows] @ self.y[rows] for rows in self.cell_rows])
+        totals = np.array([self.weights[rows].sum() for rows in self.cell_rows])
+        return (train @ sums) / (train @ totals)[:, None]
+
+
+class Model(Protocol):
+    """A fitted learner. The built-in ones hold no training rows."""
+
+    def predict(self, X: Array) -> Array:
+        """The conditional mean of each outcome, with shape (rows, outcomes)."""
+
+
+class Learner(ABC):
+    """A way to fit. It holds settings only, and is never changed by fitting."""
+
+    def check(self, task: Task) -> list[str]:
+        """Raise `Declined` where the task is past a limit, and return anything the user must be told."""
+        return []
+
+    def sets_per_job(self, task: Task) -> int:
+        """How many training sets one job takes: many where work is shared, few where it is slow."""
+        return 1
+
+    @abstractmethod
+    def fit(self, task: Task, train: Array) -> list[Model]:
+        """Return a model for each training set, made from no outcome outside that set."""
+
+
+def location_and_spread(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Each outcome's weighted mean and standard deviation. A constant's is 0, free of rounding."""
+    share = weights / weights.sum()
+    mean = y[0] + share @ (y - y[0])
+    return mean, np.sqrt(share @ (y - mean) ** 2)

@@ -1,0 +1,160 @@
+"""Levenberg-Marquardt for the net, compiled by numba on first use.
+
+Rows come in single-precision blocks that stay in the processor's cache, so each loop over a block is
+vectorised. A net's coefficients are its hidden weights unit by unit, its output weights, and its bias.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from .._types import Array
+
+BLOCK = 256
+_f32 = np.float32
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    options = {"nogil": True, "fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy"}
+    try:
+        return numba.njit(function, cache=True, **options)
+    except RuntimeError:  # there is nowhere to write the cache
+        return numba.njit(function, **options)
+
+
+def in_blocks(matrix: Array) -> Array:
+    """Rearrange (rows, columns) as (blocks, columns, BLOCK), padded with zeros."""
+    padded = np.zeros((-(-len(matrix) // BLOCK) * BLOCK, matrix.shape[1]), _f32)
+    padded[: len(matrix)] = matrix
+    return np.ascontiguousarray(padded.reshape(-1, BLOCK, matrix.shape[1]).mT)
+
+
+@_compiled
+def _tanh(z: Any) -> Any:
+    """Lambert's continued fraction, within 1e-4 of tanh. Unlike the library's tanh, it vectorises."""
+    z = min(max(z, _f32(-4.97)), _f32(4.97))
+    s = z * z
+    top = _f32(135135) + s * (_f32(17325) + s * (_f32(378) + s))
+    return z * top / (_f32(135135) + s * (_f32(62370) + s * (_f32(3150) + s * _f32(28))))
+
+
+@_compiled
+def _jacobian(
+    x: Array, y: Array, root: Array, precision: Any, theta: Array, size: int, logistic: bool, out: Array
+) -> None:
+    """Fill `out` with one block's weighted Jacobian, and its last row with the weighted residuals."""
+    width = x.shape[0]
+    n_hidden = size * width
+    slope, residual = out[-2], out[-1]
+    residual[:] = _f32(theta[-1])
+    for unit in range(size):
+        activation, weight = out[n_hidden + unit], _f32(theta[n_hidden + unit])
+        activation[:] = 0
+        for j in range(width):
+            coef = _f32(theta[unit * width + j])
+            for i in range(BLOCK):
+                activation[i] += coef * x[j, i]
+        for i in range(BLOCK):
+            activation[i] = _tanh(activation[i])
+            residual[i] += weight * activation[i]
+    if logistic:
+        for i in range(BLOCK):
+            # Doubling the angle twice keeps the relative precision of small probabilities.
+            t = _tanh(residual[i] * _f32(0.125))
+            up, down = (_f32(1) + t) * (_f32(1) + t), (_f32(1) - t) * (_f32(1) - t)
+            p = up * up / (up * up + down * down)
+            slope[i] = root[i] * precision * p * (_f32(1) - p)
+            residual[i] = root[i] * precision * (y[i] - p)
+    else:
+        for i in range(BLOCK):
+            slope[i] = root[i] * precision
+            residual[i] = slope[i] * (y[i] - residual[i])
+    for unit in range(size):
+        activation, weight = out[n_hidden + unit], _f32(theta[n_hidden + unit])
+        through = out[unit * width]  # the first input is the constant 1
+        for i in range(BLOCK):
+            through[i] = slope[i] * weight * (_f32(1) - activation[i] * activation[i])
+            activation[i] *= slope[i]
+        for j in range(1, width):
+            row = out[unit * width + j]
+            for i in range(BLOCK):
+                row[i] = through[i] * x[j, i]
+
+
+@_compiled
+def _add_products(rows: Array, gram: Array) -> None:
+    """Add the lower triangle of rows @ rows.T to `gram`. BLAS pays off only for many rows."""
+    if len(rows) > 12:
+        products = np.dot(rows, rows.T)
+        for a in range(len(rows)):
+            for b in range(a + 1):
+                gram[a, b] += products[a, b]
+        return
+    for a in range(len(rows)):
+        for b in range(a + 1):
+            total = _f32(0)
+            for i in range(BLOCK):
+                total += rows[a, i] * rows[b, i]
+            gram[a, b] += total
+
+
+@_compiled
+def _damped_step(gram: Array, damping: float, theta: Array, out: Array) -> None:
+    """Set `out` to theta plus the damped Gauss-Newton step, by Cholesky. The last row is the gradient."""
+    n = len(theta)
+    factor = np.empty((n + 1, n))
+    for a in range(n + 1):
+        for b in range(min(a + 1, n)):
+            value = gram[a, b]
+            for k in range(b):
+                value -= factor[a, k] * factor[b, k]
+            factor[a, b] = np.sqrt(value + damping) if a == b else value / factor[b, b]
+    for a in range(n - 1, -1, -1):
+        step = factor[n, a] / factor[a, a]
+        out[a] = theta[a] + step
+        for k in range(a):
+            factor[n, k] -= step * factor[a, k]
+
+
+@_compiled
+def fit_nets(
+    x: Array,
+    y: Array,
+    root: Array,
+    precision: Array,
+    theta: Array,
+    size: int,
+    logistic: bool,
+    decay: float,
+    max_steps: int,
+) -> None:
+    """Fit one net for each outcome, overwriting its row of `theta`."""
+    n = theta.shape[1]
+    rows = np.empty((n + 1, BLOCK), _f32)
+    gram, best_gram, trial = np.empty((n + 1, n + 1)), np.empty((n + 1, n + 1)), np.empty(n)
+    for outcome in range(len(theta)):
+        for a in range(n):
+            trial[a] = theta[outcome, a]
+        best_loss, damping, small_gains = 1e300, 0.01 * len(x) * BLOCK, 0
+        for _ in range(max_steps + 1):
+            gram[:] = 0
+            for b in range(len(x)):
+                _jacobian(x[b], y[b, outcome], root[b], _f32(precision[outcome]), trial, size, logistic, rows)
+                _add_products(rows, gram)
+            for a in range(n - 1):  # the output's bias does not decay
+                gram[a, a] += decay
+                gram[n, a] -= decay * trial[a]
+                gram[n, n] += decay * trial[a] * trial[a]
+            if gram[n, n] < best_loss:
+                small_gains = small_gains + 1 if gram[n, n] > best_loss * (1 - 2e-5) else 0
+                best_loss, damping = gram[n, n], damping / 3
+                gram, best_gram = best_gram, gram
+                for a in range(n):
+                    theta[outcome, a] = trial[a]
+                if small_gains == 2:
+                    break
+            else:
+                damping *= 6
+            _damped_step(best_gram, damping, theta[outcome], trial)

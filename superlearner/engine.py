@@ -1,0 +1,19 @@
+"""The many-outcomes engine, for building estimators that need cross-fitted regressions."""
+
+from ._checks import check_memory, check_weights, describe_rows
+from ._cross_fit import CrossFit, check_learner, cross_fit
+from ._design import Design
+from ._encoding import encode
+from ._folds import assign_folds
+
+__all__ = [
+    "CrossFit",
+    "Design",
+    "assign_folds",
+    "check_learner",
+    "check_memory",
+    "check_weights",
+    "cross_fit",
+    "describe_rows",
+    "encode",
+]
