@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from superlearner import InputError
 
@@ -45,6 +46,8 @@ def interpret(
             )
             request.notes.append(f"Column {name!r}: read {found} as missing in {count}.")
         return column.mask(listed)
+    if not (factor or labels or request.missing) and (decimals := _decimals(column, table)) is not None:
+        return decimals
     cells = _without_missing(_distinct(name, column, table, request), request, table)
     declared = isinstance(column.dtype, pd.CategoricalDtype)
     if labels:
@@ -59,6 +62,18 @@ def interpret(
         if (parsed := parse(cells)) is not None:
             return parsed
     return _categorical(cells, _unified(cells)) if declared else cells.spread(_unified(cells))
+
+
+def _decimals(column: pd.Series, table: Table) -> pd.Series | None:
+    """Return a column of bare decimals, if it is one. A shortcut: they are too varied to factorize."""
+    if table.decimal is None or column.dtype != object or infer_dtype(column, skipna=False) != "string":
+        return None
+    texts = column.to_numpy()
+    present = (texts != "") & (texts != "NA")
+    if table.decimal not in "".join(texts[present][:100]):
+        return None
+    values = plain_numbers(texts[present], table.decimal)
+    return None if values is None else pd.Series(values, column.index[present]).reindex(column.index)
 
 
 def _distinct(name: Hashable, column: pd.Series, table: Table, request: Request) -> Cells:
@@ -148,6 +163,8 @@ def _numbers(cells: Cells, request: Request, table: Table, rule: Rule | None) ->
             return None
         if padded := next((text for text in cells.texts if text[0] == "0" and len(text) > 1), None):
             cells.note(f"read {padded!r} as a number. If these are codes, use text= (--text).")
+        elif table.typed and table.columns[cells.name].dtype.kind == "O":
+            cells.note("read its text as numbers. If these are codes, use text= (--text).")
         values = values.astype(np.int64)
     return cells.spread(values)
 

@@ -6,7 +6,6 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 
 from superlearner import InputError
 
@@ -23,6 +22,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "UTF-16",
     codecs.BOM_UTF8: "UTF-8",
 }
+_WINDOWS = {0xDC00 + b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 256)}
 _SAMPLE = 50_000  # characters
 
 
@@ -66,16 +66,9 @@ def _decode(data: bytes, given: str | None) -> tuple[str, str]:
                 f"Line {line} is not valid {encoding}. The file is damaged, or needs another "
                 "encoding= (--encoding)."
             ) from None
-    text = "".join(map(_decode_line, data.splitlines(keepends=True)))
+    # Only the bytes that are not UTF-8, since a file edited on two computers may hold both.
+    text = data.decode(errors="surrogateescape").translate(_WINDOWS)
     return text, "Windows-1252, by assumption; if letters look wrong, give encoding= (--encoding)"
-
-
-def _decode_line(line: bytes) -> str:
-    # Line by line, since rows added on another computer may be in another encoding.
-    for encoding in ("utf-8", "cp1252"):
-        with suppress(UnicodeDecodeError):
-            return line.decode(encoding)
-    return line.decode("latin-1")
 
 
 def _sniff(sample: str) -> str:
@@ -86,7 +79,7 @@ def _sniff(sample: str) -> str:
         widths = Counter(len(row) for row in rows if len(row) > 1)
         agreeing = max(widths.values(), default=0)
         if delimiter == " ":  # Titles and labels hold spaces, so ask for more: all rows but the header.
-            return agreeing - 1 if agreeing >= sum(map(bool, rows)) - 2 else 0
+            return agreeing - 1 if agreeing >= sum(map(bool, rows)) - 1 else 0
         return agreeing
 
     scores = {delimiter: score(delimiter) for delimiter in _DELIMITERS}

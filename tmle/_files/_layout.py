@@ -1,7 +1,7 @@
 """Find the table among the rows of a text file or a sheet: its header, its body and what surrounds them."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from itertools import chain, dropwhile, islice
 from statistics import median_high
 
@@ -43,30 +43,49 @@ def tabulate(records: Iterable[Record], request: Request, delimiter: str | None 
     named = [str(names[i]) for i in positions]
     wanted = {name: positions[i] for name, i in request.select(named).items()}
 
-    # One flat list of only the cells wanted: a list per row would keep the garbage collector busy.
-    width, picks = len(names), list(wanted.values())
-    numbers, kept, ragged = [], [], []
-    for number, cells in _without_footer(chain(body, rows), header, request, unit):
-        if len(cells) != width:
-            if (delimiter and len(cells) <= positions[-1]) or any(map(str.strip, cells[width:])):
-                ragged.append((number, len(cells)))
-            cells = cells + [""] * (width - len(cells))
-        numbers.append(number)
-        kept += [cells[i] for i in picks]
-    if ragged:
-        raise InputError(
-            f"The header on {unit} {line} has {counted(width, 'cell')}, but {unit} {ragged[0][0]} has "
-            f"{ragged[0][1]}"
-            + (f", and others differ too: {listing(n for n, _ in ragged[1:])}" if ragged[1:] else "")
-            + ". Mend the file, or give header_row= (--header-row)"
-            + (" or delimiter= (--delimiter)." if delimiter else ".")
-        )
-    grid, index = np.array(kept, dtype=object).reshape(len(numbers), len(picks)), pd.Index(np.array(numbers))
-    columns = {name: pd.Series(grid[:, j], index, dtype=object) for j, name in enumerate(wanted)}
+    data = _without_footer(chain(body, rows), header, request, unit)
+    columns = _collect(
+        _rectangular(data, len(names), positions[-1] + 1 if delimiter else 0, line, unit), wanted
+    )
     decimal = request.decimal or _usual_decimal(body, delimiter)
     if decimal == ",":
         request.notes.append("The decimal mark is a comma.")
-    return Table(named, columns, unit, decimal)
+    return Table(named, columns, unit, decimal, typed=False)
+
+
+def _rectangular(rows: Iterable[Record], width: int, least: int, header: int, unit: str) -> Iterator[Record]:
+    """Pad the rows to `width`. Refuse those with fewer than `least` cells, or with values beyond the last."""
+    ragged = {}
+    for number, cells in rows:
+        if len(cells) != width:
+            if len(cells) < least or any(map(str.strip, cells[width:])):
+                ragged[number] = len(cells)
+            cells = (cells + [""] * width)[:width]
+        yield number, cells
+    if ragged:
+        first, *others = ragged
+        raise InputError(
+            f"The header on {unit} {header} has {counted(width, 'cell')}, "
+            f"but {unit} {first} has {ragged[first]}"
+            + (f", and others differ too: {listing(others)}" if others else "")
+            + ". Mend the file, or give header_row= (--header-row)"
+            + (" or delimiter= (--delimiter)." if unit == "line" else ".")
+        )
+
+
+def _collect(rows: Iterator[Record], wanted: dict[Hashable, int]) -> dict[Hashable, pd.Series]:
+    """Turn rows into columns, packed a block at a time: millions of loose strings are slow to revisit."""
+    numbers: list[int] = []
+    packed: dict[Hashable, list[str]] = {name: [] for name in wanted}
+    while block := dict(islice(rows, 256)):
+        numbers += block
+        columns = list(zip(*block.values(), strict=True))
+        for name, i in wanted.items():
+            packed[name].append("\0".join(columns[i]))
+    if not numbers:
+        raise InputError("The file has no rows of data.")
+    index = pd.Index(np.array(numbers))
+    return {name: pd.Series("\0".join(packed.pop(name)).split("\0"), index, dtype=object) for name in wanted}
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -139,19 +158,23 @@ def _without_footer(
 ) -> Iterator[Record]:
     """Drop repeats of the header, and the remarks and totals that follow the last row of data."""
     held: list[Record] = []
-    are_labels = len(header) < 2  # "Total" is an ordinary label if ordinary rows come after one.
+    labels: set[str] = set()  # A first cell that starts rows of data does not start a footer.
     for record in rows:
         number, cells = record
-        if cells == header and len(header) > 1:
+        first = cells[0]
+        if len(header) < 2:
+            yield record
+        elif cells == header:
             request.notes.append(f"Skipped {unit} {number}, which repeats the header.")
-        elif not are_labels and (
-            _SUMMARY.fullmatch(cells[0]) or (" " in cells[0].strip() and not any(cells[1:]))
+        elif first not in labels and (
+            _SUMMARY.fullmatch(first) or (len(header) > 2 and " " in first.strip() and not any(cells[1:]))
         ):
             held.append(record)
         else:
-            if held:
+            if held or len(labels) < _HEAD:
+                labels.update([first], (earlier[0] for _, earlier in held))
                 yield from held
-                held, are_labels = [], True
+                held.clear()
             yield record
     if len(held) > 10:  # too many for a footer
         yield from held

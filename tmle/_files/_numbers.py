@@ -28,7 +28,7 @@ _ASK = "Give the decimal mark, '.' or ',', with decimal= (--decimal)."
 
 def plain_numbers(texts: np.ndarray, mark: str) -> np.ndarray | None:
     """Return the values if all are bare numbers with this decimal mark. This is the fast, usual case."""
-    if not re.search(rf"[^-+0-9eE{mark}]", "".join(texts)):
+    if not "".join(texts).encode().translate(None, f"-+0123456789eE{mark}".encode()):
         with suppress(ValueError):
             return np.array(texts if mark == "." else [t.replace(",", ".") for t in texts], dtype=float)
     return None

@@ -62,6 +62,7 @@ class Table:
     columns: dict[Hashable, pd.Series]  # only those wanted
     unit: str = "row"
     decimal: str | None = "."  # the mark that the file as a whole suggests, if any
+    typed: bool = True  # whether text is text by the choice of whoever made the file
     labels: dict[Hashable, dict] = field(default_factory=dict)  # value labels, by column and code
 
 
