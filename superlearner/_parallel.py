@@ -1,15 +1,18 @@
 """Run jobs through joblib, one numerical thread each, with an optional progress bar."""
 
 import functools
+import numbers
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, Literal
 
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, parallel_config
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
+
+from ._errors import InputError
 
 _SHOW_PROGRESS = ContextVar("show_progress", default=False)
 
@@ -46,15 +49,40 @@ def _controller(n_modules: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def run_jobs(jobs: Sequence[Callable[[], Any]], n_jobs: int | None, label: str) -> Iterator[Any]:
-    """Yield the jobs' results in order.
+def run_jobs(
+    jobs: Sequence[Callable[[], Any]],
+    n_jobs: int | None,
+    label: str,
+    *,
+    prefer: Literal["threads", "processes"] = "threads",
+) -> Generator[Any, None, None]:
+    """Yield the jobs' results in order, each as soon as it is ready. Closing the generator drops the rest.
 
-    Threads are preferred: the learners release the interpreter lock, and threads start at once and share
-    the data. `joblib.parallel_config` overrides that, with processes or a Dask cluster.
+    Each job gets one thread: parallel work inside it runs in sequence, and shows no progress of its own.
+
+    Parameters
+    ----------
+    jobs : sequence of callables that take no arguments
+    n_jobs : int or None
+        As in joblib.
+    label : str
+        Names the progress bar that `show_progress` turns on.
+    prefer : {"threads", "processes"}
+        Threads suit the learners, which release the interpreter lock: they start at once and share the
+        data. `joblib.parallel_config` overrides the choice, for example with a Dask cluster.
+
+    Examples
+    --------
+    >>> list(run_jobs([lambda: 1, lambda: 2], n_jobs=2, label="Counting"))
+    [1, 2]
     """
-    parallel = Parallel(n_jobs=n_jobs, prefer="threads", return_as="generator")
-    with one_thread():
-        results = parallel(delayed(_run)(job) for job in jobs)
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")
+    # Dask scatters a large argument to one worker, and loses it with that worker. Bound to the function, it
+    # stays with the scheduler, which can send it again.
+    calls = (delayed(functools.partial(_run, job))() for job in jobs)
+    with one_thread(), closing(parallel(calls)) as results:
         if _SHOW_PROGRESS.get():
             interval = 0.2 if sys.stderr.isatty() else 10
             results = tqdm(results, desc=label, total=len(jobs), unit="job", delay=2, mininterval=interval)
@@ -62,5 +90,6 @@ def run_jobs(jobs: Sequence[Callable[[], Any]], n_jobs: int | None, label: str) 
 
 
 def _run(job: Callable[[], Any]) -> Any:
-    with one_thread():  # OpenMP's limit belongs to the calling thread, so each worker sets its own
+    # OpenMP's limit belongs to the calling thread, so each worker sets its own.
+    with one_thread(), parallel_config(backend="sequential"), show_progress(False):
         return job()

@@ -5,6 +5,7 @@ from ._cross_fit import CrossFit, check_learner, cross_fit
 from ._design import Design
 from ._encoding import encode
 from ._folds import assign_folds
+from ._parallel import run_jobs
 
 __all__ = [
     "CrossFit",
@@ -16,4 +17,5 @@ __all__ = [
     "cross_fit",
     "describe_rows",
     "encode",
+    "run_jobs",
 ]
