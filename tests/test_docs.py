@@ -1,0 +1,73 @@
+"""The manual's code runs, its links lead somewhere, and every public name has an example."""
+
+import importlib
+import re
+import shutil
+import textwrap
+from pathlib import Path
+from urllib.parse import unquote, urlsplit
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = ["README.md", *sorted(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+MODULES = ["superlearner", "superlearner.engine", "tmle", "crossover"]
+FENCE = re.compile(r"^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *```", re.MULTILINE | re.DOTALL)
+
+
+def read(page):
+    return (ROOT / page).read_text("utf-8")
+
+
+def python_blocks(page):
+    """Each block's code, padded so that a traceback gives the page's own line numbers."""
+    text = read(page)
+    return [
+        "\n" * text.count("\n", 0, block.start("code")) + textwrap.dedent(block["code"])
+        for block in FENCE.finditer(text)
+        if block["language"] == "python"
+    ]
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ +(.*)", FENCE.sub("", read(page)), re.MULTILINE)
+    return {re.sub(r"[^\w\- ]", "", heading.strip().lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)])
+def test_code_runs(page, tmp_path, monkeypatch, shared_data):
+    from matplotlib import pyplot
+
+    if "washb.csv" in read(page):
+        shutil.copy(shared_data("washb.csv"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    pyplot.switch_backend("Agg")
+    namespace = {"__name__": "__main__"}
+    try:
+        for code in python_blocks(page):
+            exec(compile(code, ROOT / page, "exec"), namespace)
+    finally:
+        pyplot.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_relative_links_resolve(page):
+    prose = re.sub(r"`[^`]*`", "", FENCE.sub("", read(page)))
+    broken = []
+    for link in re.findall(r"(?:\]\(|^\[[^\]^]+\]: +|(?:src|href)=\")([^\s)\"]+)", prose, re.MULTILINE):
+        url = urlsplit(link)
+        if url.scheme or url.netloc:
+            continue
+        target = (ROOT / page).parent / unquote(url.path) if url.path else ROOT / page
+        has_anchor = url.fragment and target.suffix == ".md"
+        if not target.exists() or (has_anchor and unquote(url.fragment) not in anchors(target)):
+            broken.append(link)
+    assert broken == []
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_public_names_have_examples(name):
+    module = importlib.import_module(name)
+    docstrings = {public: getattr(module, public).__doc__ or "" for public in module.__all__}
+    example = re.compile(r"^ *Examples\n *-{8}\n.*>>> ", re.MULTILINE | re.DOTALL)
+    assert [public for public, docstring in docstrings.items() if not example.search(docstring)] == []

@@ -1,0 +1,89 @@
+"""Imports point left, superlearner <- tmle <- crossover, and across packages only to public names."""
+
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["superlearner", "tmle", "crossover"]
+HEAVY = {"cvxpy", "xgboost", "statsmodels", "matplotlib"}
+
+
+def references(source):
+    """Every dotted name that the source imports absolutely, or reaches through an imported name."""
+    nodes = list(ast.walk(ast.parse(source)))
+    bound = {}
+    for node in nodes:
+        if isinstance(node, ast.Import):
+            for alias in node.names:
+                top = alias.name.partition(".")[0]
+                bound[alias.asname or top] = alias.name if alias.asname else top
+                yield alias.name
+        elif isinstance(node, ast.ImportFrom) and node.level == 0:
+            for alias in node.names:
+                bound[alias.asname or alias.name] = f"{node.module}.{alias.name}"
+                yield f"{node.module}.{alias.name}"
+    for node in nodes:
+        if isinstance(node, ast.Attribute):
+            head, _, rest = ast.unparse(node).partition(".")
+            if head in bound:
+                yield f"{bound[head]}.{rest}"
+
+
+def is_public(name):
+    module, *parts = name.split(".")
+    for part in parts:
+        if part in getattr(importlib.import_module(module), "__all__", ()):
+            return True
+        path = ROOT.joinpath(*module.split("."), part)
+        if part.startswith("_") or not (path.is_dir() or path.with_suffix(".py").is_file()):
+            return False
+        module += f".{part}"
+    return True
+
+
+def violations(source, package):
+    return {
+        name
+        for name in references(source)
+        if (target := name.partition(".")[0]) in LAYERS
+        and target != package
+        and (LAYERS.index(target) > LAYERS.index(package) or not is_public(name))
+    }
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_left_to_public_names(package):
+    files = [file for file in (ROOT / package).rglob("*") if file.suffix in (".py", ".pyi")]
+    found = {str(file.relative_to(ROOT)): violations(file.read_text("utf-8"), package) for file in files}
+    assert found
+    assert {file: names for file, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    ("source", "allowed"),
+    [
+        ("from superlearner import InputError", True),
+        ("from superlearner.engine import cross_fit", True),
+        ("from superlearner import engine; engine.Design.with_factor", True),
+        ("def late():\n    import crossover", False),
+        ("from superlearner._errors import InputError", False),
+        ("from superlearner.engine import absent", False),
+        ("import superlearner as sl; sl._parallel.one_thread()", False),
+    ],
+)
+def test_the_check_tells_good_imports_from_bad(source, allowed):
+    assert (not violations(source, "tmle")) == allowed
+
+
+def test_heavy_libraries_load_only_when_used():
+    # A star import loads the modules behind the lazy names too.
+    imports = "".join(f"from {module} import *\n" for module in [*LAYERS, "superlearner.engine"])
+    script = f"{imports}import sys; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).split()
+    assert "sklearn" in loaded
+    assert HEAVY.intersection(loaded) == set()
