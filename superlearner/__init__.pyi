@@ -2,4 +2,11 @@ from ._errors import AnalysisWarning as AnalysisWarning
 from ._errors import InputError as InputError
 from ._estimators import SuperLearnerClassifier as SuperLearnerClassifier
 from ._estimators import SuperLearnerRegressor as SuperLearnerRegressor
+from ._importance import variable_importance as variable_importance
+from ._library import make_grid as make_grid
+from ._library import make_learner as make_learner
+from ._nested import nested_cv as nested_cv
 from ._parallel import show_progress as show_progress
+from ._plots import plot_importance as plot_importance
+from ._plots import plot_learners as plot_learners
+from ._screening import Screener as Screener

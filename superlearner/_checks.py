@@ -1,6 +1,8 @@
 """Checks made once, where data comes in."""
 
 import contextlib
+import difflib
+import numbers
 import os
 from collections.abc import Iterable
 from typing import Any
@@ -63,11 +65,35 @@ def check_weights(values: Any, n_rows: int, name: str = "sample_weight") -> Arra
     ):
         if flagged.any():
             raise InputError(
-                f"{name} is {fault} in {describe_rows(flagged, labels)}. Give every row a weight of 0 or more."
+                f"{name} is {fault} in {describe_rows(flagged, labels)}. "
+                "Give every row a weight of 0 or more."
             )
     if not weights.any():
         raise InputError(f"{name} is zero in every row. At least one weight must be above zero.")
     return weights
+
+
+def check_count(value: Any, name: str, fewest: int = 1) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < fewest:
+        raise InputError(f"{name} must be a whole number, {fewest} or more, not {value!r}.")
+
+
+def check_number(value: Any, name: str, most: float = np.inf) -> None:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= most or float(value) == np.inf:
+        span = "0 or more" if most == np.inf else f"from 0 to {most:g}"
+        raise InputError(f"{name} must be a number, {span}, not {value!r}.")
+
+
+def as_names(names: Any, what: str) -> tuple[Any, ...]:
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        raise InputError(f"{what} must be a list of column names, such as [{names!r}].")
+    return tuple(names)
+
+
+def nearest(name: Any, options: Iterable[Any]) -> Any:
+    """The option that is spelt most like `name`, ignoring case."""
+    spellings = {str(option).lower(): option for option in options}
+    return spellings[difflib.get_close_matches(str(name).lower(), spellings, n=1, cutoff=0)[0]]
 
 
 def check_memory(n_numbers: float, what: str, remedy: str) -> None:

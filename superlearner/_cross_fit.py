@@ -99,7 +99,7 @@ def cross_fit(
     array([ 3., -6.])
     """
     weights = np.ones(len(y)) if weights is None else weights
-    library, metalearner, n_inner = _unpack(learner)
+    library, metalearner, n_inner = unpack(learner)
     learners = resolve_library(library)
     combine = discrete if len(learners) == 1 else resolve_metalearner(metalearner, y[weights > 0])
     versions = [version.matrix for version in predict_at or [design]]
@@ -107,7 +107,7 @@ def cross_fit(
     plan = lone_plan(folds, len(y)) if len(learners) == 1 else nested_plan(problem, folds, n_inner)
 
     per_outcome = len(learners) * (len(plan.final) * np.count_nonzero(weights) + len(versions) * len(y))
-    width = y.shape[1] if family == "multinomial" else max(1, _BLOCK_NUMBERS // per_outcome)
+    width = y.shape[1] if family == "multinomial" else max(1, _BLOCK_NUMBERS // int(per_outcome))
     predictions = np.empty((len(versions), *y.shape))
     blend_weights, risks, notes = [], [], []
     for start in range(0, y.shape[1], width):
@@ -140,7 +140,7 @@ def check_learner(learner: Any) -> list[str]:
     >>> check_learner(["glm", "mean"])
     ['glm', 'mean']
     """
-    return list(resolve_library(_unpack(learner)[0]))
+    return list(resolve_library(unpack(learner)[0]))
 
 
 def nested_plan(problem: Problem, outer: Array | None, n_inner: int) -> Plan:
@@ -159,7 +159,7 @@ def nested_plan(problem: Problem, outer: Array | None, n_inner: int) -> Plan:
     return single_plan(inner) if outer is None else crossed_plan(outer, inner)
 
 
-def _unpack(learner: Any) -> tuple[Any, Any, int]:
+def unpack(learner: Any) -> tuple[Any, Any, int]:
     if not isinstance(learner, BaseSuperLearner):
         return learner, "nnls", 10
     if not isinstance(learner.cv, numbers.Integral):

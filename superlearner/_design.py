@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from ._checks import nearest
+from ._errors import InputError
 from ._types import Array
 
 
@@ -20,6 +22,7 @@ class Column:
     kind: Literal["number", "level", "missing"] = "number"
     level: Any = None
     reference: Any = None
+    pinned: bool = False  # added by `with_factor`, and so kept by every screener and covariate subset
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,15 +51,22 @@ class Design:
         """Put a factor in front. `codes` is each row's position in `levels`, or one position for all."""
         codes = np.broadcast_to(codes, len(self.matrix))
         matrix = np.hstack([dummies(codes, len(levels)), self.matrix])
-        return Design(matrix, (*level_columns(name, levels), *self.columns))
+        pinned = [Column(name, "level", level, levels[0], pinned=True) for level in levels[1:]]
+        return Design(matrix, (*pinned, *self.columns))
 
 
 def dummies(codes: Array, n_levels: int) -> Array:
     return (codes[:, None] == np.arange(1, n_levels)).astype(float)
 
 
-def level_columns(name: Hashable, levels: Sequence[Any]) -> list[Column]:
-    return [Column(name, "level", level, levels[0]) for level in levels[1:]]
+def columns_of(covariates: Iterable[Hashable], columns: Sequence[Column]) -> Array:
+    """Flag the columns that encode these covariates, or raise `InputError` for one that is not there."""
+    known, wanted = dict.fromkeys(column.covariate for column in columns), list(covariates)
+    for name in wanted:
+        if name not in known:
+            hint = f"The nearest is {nearest(name, known)!r}." if known else "There are none."
+            raise InputError(f"There is no covariate named {name!r}. {hint}")
+    return np.array([column.covariate in wanted for column in columns], dtype=bool)
 
 
 def term_codes(columns: Sequence[Column]) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from pandas.api import types
 
 from ._checks import check_memory, describe_rows
-from ._design import Column, Design, dummies, level_columns
+from ._design import Column, Design, dummies
 from ._errors import InputError
 from ._types import Array
 
@@ -58,7 +58,11 @@ class Rule:
 
     @property
     def columns(self) -> list[Column]:
-        main = [Column(self.name)] if self.levels is None else level_columns(self.name, self.levels)
+        main = [Column(self.name)]
+        if self.levels is not None:  # a lone level keeps a column of zeros, so that it can still be named
+            main = [
+                Column(self.name, "level", level, self.levels[0]) for level in self.levels[1:] or self.levels
+            ]
         return main + [Column(self.name, "missing")] * self.flags_missing
 
     def apply(self, values: pd.Series, notes: list[str]) -> Array:
@@ -71,10 +75,11 @@ class Rule:
             stand_in = f"the commonest level, {self.levels[int(self.fill)]!r}"
             if (new := (codes < 0) & ~missing).any():
                 notes.append(
-                    f"Covariate {self.name!r} has levels not seen in training, such as {values[new].tolist()[0]!r}, "
-                    f"in {describe_rows(new, values.index)}. They are treated as {stand_in}."
+                    f"Covariate {self.name!r} has levels not seen in training, such as "
+                    f"{values[new].tolist()[0]!r}, in {describe_rows(new, values.index)}. "
+                    f"They are treated as {stand_in}."
                 )
-            main = dummies(np.where(codes < 0, self.fill, codes), len(self.levels))
+            main = dummies(np.where(codes < 0, self.fill, codes), max(2, len(self.levels)))
         if self.flags_missing:
             return np.column_stack([main, missing])
         if missing.any():

@@ -126,11 +126,11 @@ def _training_task(problem: Problem, plan: Plan) -> tuple[Task, Array]:
 def _validators(task: Task, plan: Plan, label: str) -> Array:
     """The plan's validators, less those with no rows to train on or none to score."""
     filled = np.bincount(task.cell, minlength=task.n_cells) > 0
-    trainable = (plan.train & filled).any(axis=1)
+    trainable = plan.train @ filled
     if not trainable[plan.final].all():
         raise InputError(
-            f"All {len(task.y)} rows that can train the model ({label}) are in one fold, so that fold cannot be "
-            "predicted. Spread them over the folds, or turn cross-fitting off."
+            f"All {len(task.y)} rows that can train the model ({label}) are in one fold, so that fold "
+            "cannot be predicted. Spread them over the folds, or turn cross-fitting off."
         )
     return np.where((plan.validator >= 0) & trainable[plan.validator] & filled, plan.validator, -1)
 

@@ -5,23 +5,26 @@ from __future__ import annotations
 import copy
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
-from sklearn.utils import check_array, check_random_state, column_or_1d
+from sklearn.utils import check_array, check_random_state, column_or_1d, estimator_html_repr
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
 from ._checks import check_weights, describe_rows
+from ._display import as_html, as_text
 from ._encoding import Encoder
 from ._ensemble import Problem, fit_ensemble
 from ._errors import AnalysisWarning, InputError
 from ._folds import assign_folds, label_codes, labels_from_splits, single_plan
+from ._learners.adapter import EstimatorModel, MulticlassModel
 from ._learners.base import Model
+from ._learners.subset import OnColumns
 from ._library import DEFAULT_LIBRARY, resolve_library
 from ._metalearners import as_family, resolve_metalearner
 from ._types import Array, Family
@@ -43,8 +46,26 @@ class FittedLearner:
     @property
     def estimator_(self) -> Any:
         """The fitted scikit-learn estimator, where the library entry was one."""
-        model: Any = self._model
-        return model.estimator if hasattr(model, "estimator") else model.estimators[0]
+        model = self._model
+        while isinstance(model, OnColumns):
+            model = model.model
+        if isinstance(model, EstimatorModel):
+            return model.estimators[0]
+        if isinstance(model, MulticlassModel):
+            return model.estimator
+        raise AttributeError("Only a library entry that is a scikit-learn estimator has estimator_.")
+
+    @property
+    def covariates_(self) -> list[Hashable]:
+        """The covariates that the learner was given, after any subset and screener."""
+        model, columns = self._model, [column for rule in self._encoder.rules for column in rule.columns]
+        while isinstance(model, OnColumns):
+            columns = [columns[j] for j in model.kept]
+            model = model.model
+        return list(dict.fromkeys(column.covariate for column in columns))
+
+    def __repr__(self) -> str:
+        return f"<fitted learner on {len(self.covariates_)} of {len(self._encoder.rules)} covariates>"
 
 
 class BaseSuperLearner(BaseEstimator):
@@ -110,11 +131,11 @@ class BaseSuperLearner(BaseEstimator):
     def for_prediction(self) -> Self:
         """A copy to save for prediction, without the out-of-fold predictions or the fold labels.
 
-        With GLMs, the net and boosting it holds no training rows, and does not grow with them.
+        With the default library it holds no training rows, and does not grow with them.
         """
         check_is_fitted(self, "weights_")
         slim = copy.copy(self)
-        vars(slim).pop("cv_predictions_", None)
+        slim.__dict__.pop("cv_predictions_", None)
         if not isinstance(self.cv, numbers.Integral):
             slim.cv = self._n_folds
         # An exception's traceback keeps the data of the failed call alive.
@@ -126,6 +147,7 @@ class BaseSuperLearner(BaseEstimator):
         frame = _as_frame(X)
         if y is None:
             raise InputError("The Super Learner requires y to be passed, but the target y is None.")
+        _refuse_outcome_as_covariate(frame, y)
         y = y.to_numpy() if isinstance(y, pd.Series) else y
         labels = column_or_1d(y, warn=True)
         if len(labels) != len(frame) or not len(frame):
@@ -141,7 +163,7 @@ class BaseSuperLearner(BaseEstimator):
         self._encoder, notes = Encoder.learn(frame)
         warn_all(notes)
         self.n_features_in_ = frame.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if frame.shape[1] and all(isinstance(name, str) for name in frame.columns):
             self.feature_names_in_ = np.asarray(frame.columns, dtype=object)
 
@@ -174,6 +196,22 @@ class BaseSuperLearner(BaseEstimator):
                 members[index] = as_family(self.learners_[name]._model.predict(matrix), self._family)
         return self._blend.combine(0, members)
 
+    def _title(self) -> str:
+        event = (
+            f" for the probability of {self.classes_.tolist()[-1]!r}" if self._family == "binomial" else ""
+        )
+        return f"{type(self).__name__}{event}: {self._n_folds} folds, metalearner {self.metalearner}"
+
+    def __str__(self) -> str:
+        return as_text(self._title(), self.summary()) if hasattr(self, "weights_") else repr(self)
+
+    def _repr_html_inner(self) -> str:
+        fitted = hasattr(self, "weights_")
+        return as_html(self._title(), self.summary()) if fitted else estimator_html_repr(self)
+
+    def _repr_mimebundle_(self, **kwargs: Any) -> dict[str, str]:
+        return {"text/plain": str(self), "text/html": self._repr_html_inner()}
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = True
@@ -187,7 +225,8 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):
     Parameters
     ----------
     library : list
-        Each entry is a learner's name, a scikit-learn estimator, or a pair (name, either of those).
+        Each entry is a learner's name, a scikit-learn estimator, a pair (name, either of those), or what
+        `make_learner` or `make_grid` returns.
     metalearner : {"nnls", "convex", "nnloglik", "discrete"} or regressor
         "nnls" is non-negative least squares, rescaled to sum to one as in R.
     cv : int, splitter, or array-like of shape (n_rows,)
@@ -204,7 +243,8 @@ class SuperLearnerRegressor(RegressorMixin, BaseSuperLearner):
     cv_predictions_ : DataFrame
         Each learner's out-of-fold predictions, missing for rows of zero weight.
     learners_ : dict
-        The learners refitted on every row, each with a `predict` method.
+        The learners refitted on every row, each with `predict`, `covariates_` and, where the entry was a
+        scikit-learn estimator, `estimator_`.
     failures_ : dict
         The exception of each learner that was left out.
 
@@ -277,6 +317,11 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):
 def warn_all(notes: Iterable[str]) -> None:
     for note in notes:
         warnings.warn(note, AnalysisWarning, stacklevel=3)
+
+
+def _refuse_outcome_as_covariate(frame: pd.DataFrame, y: Any) -> None:
+    if isinstance(y, pd.Series) and isinstance(y.name, str) and y.equals(frame.get(y.name)):
+        raise InputError(f"The outcome {y.name!r} is also a column of X. Drop it from X.")
 
 
 def _as_frame(X: Any) -> pd.DataFrame:

@@ -162,11 +162,19 @@ _NAMED: dict[str, Metalearner] = {
     "nnloglik": log_likelihood,
     "discrete": discrete,
 }
+_R_NAMES = {
+    "method.NNLS": "nnls",
+    "method.CC_LS": "convex",
+    "method.NNloglik": "nnloglik",
+    "Lrnr_cv_selector": "discrete",
+}
 
 
 def resolve_metalearner(metalearner: Any, y: Array) -> Metalearner:
     if hasattr(metalearner, "fit") and not hasattr(metalearner, "predict_proba"):
         return functools.partial(regression, regressor=metalearner)
+    if isinstance(metalearner, str):
+        metalearner = _R_NAMES.get(metalearner, metalearner)
     if not isinstance(metalearner, str) or metalearner not in _NAMED:
         raise InputError(
             f"The metalearner must be a regressor or one of {list(_NAMED)}, not {metalearner!r}."

@@ -68,7 +68,7 @@ class Adapter(Learner):
         y = task.y[rows]
         classifies = task.family != "gaussian" and hasattr(self.estimator, "predict_proba")
         if classifies and task.family == "multinomial":
-            seen = y.any(axis=0)
+            seen = y.sum(axis=0) > 0
             if seen.sum() == 1:
                 return Constant(y[0].copy())
             return MulticlassModel(self._fit_one(task, rows, y[:, seen].argmax(axis=1)), seen)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -17,6 +17,11 @@ ALL_SETS = 1_000_000
 
 class Declined(Exception):
     """The problem is past one of the learner's stated limits."""
+
+
+def check_limit(count: int, what: str, limit: int) -> None:
+    if count > limit:
+        raise Declined(f"it would have {count:,} {what}, and its limit is {limit:,} (max_{what})")
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +38,17 @@ class Scaler:
     @classmethod
     def learn(cls, X: Array) -> Scaler:
         varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
-        ranks = {j: np.unique(X[:, j], return_inverse=True)[1].astype(">u4").tobytes() for j in varying}
-        kept = np.array(sorted(ranks, key=ranks.__getitem__), dtype=int)
+        kept = np.array(sorted(varying, key=lambda j: _fingerprint(X[:, j])), dtype=int)
         return cls(kept, X[:, kept].mean(axis=0), X[:, kept].std(axis=0))
 
     def __call__(self, X: Array) -> Array:
         return (X[:, self.kept] - self.centre) / self.scale
+
+
+def _fingerprint(values: Array) -> tuple[bytes, float]:
+    """The ranks, then the standardised maximum, which tells apart columns such as x and log(x)."""
+    ranks = np.unique(values, return_inverse=True)[1].astype(">u4").tobytes()
+    return ranks, round((values.max() - values.mean()) / values.std(), 6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +87,9 @@ class Task:
     def rows(self, training_set: Array) -> Array:
         return np.flatnonzero(training_set[self.cell])
 
+    def with_columns(self, kept: Array) -> Task:
+        return replace(self, X=self.X[:, kept], columns=tuple(self.columns[j] for j in kept))
+
     def means(self, train: Array) -> Array:
         """The weighted mean of each outcome in each training set."""
         sums = np.array([self.weights[rows] @ self.y[rows] for rows in self.cell_rows])
@@ -105,6 +118,16 @@ class Learner(ABC):
     @abstractmethod
     def fit(self, task: Task, train: Array) -> list[Model]:
         """Return a model for each training set, made from no outcome outside that set."""
+
+
+@dataclass(frozen=True, eq=False)
+class SideBySide:
+    """A model for each outcome, as one model."""
+
+    models: list[Model]
+
+    def predict(self, X: Array) -> Array:
+        return np.hstack([model.predict(X) for model in self.models])
 
 
 def location_and_spread(y: Array, weights: Array) -> tuple[Array, Array]:

@@ -1,12 +1,13 @@
 """Main-terms and pairwise-interaction generalised linear models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import expit, softmax
 
 from .._types import Array
-from .base import ALL_SETS, Declined, Learner, Model, Scaler, Task
+from .base import ALL_SETS, Learner, Model, Scaler, Task, check_limit
 from .least_squares import least_squares, training_moments
 from .logistic import Logistic, Multinomial, maximise
 
@@ -25,7 +26,7 @@ class Basis:
 
 @dataclass(frozen=True, eq=False)
 class LinearModel:
-    basis: Basis
+    basis: Callable[[Array], Array]
     coef: Array  # (1 + columns, outcomes)
     link: str
 
@@ -40,7 +41,7 @@ class LinearModel:
 class GLM(Learner):
     """Least squares, logistic or multinomial regression, by the kind of outcome."""
 
-    def basis(self, task: Task) -> Basis:
+    def basis(self, task: Task) -> Callable[[Array], Array]:
         return Basis(task.scaler)
 
     def sets_per_job(self, task: Task) -> int:
@@ -73,14 +74,13 @@ class InteractionGLM(GLM):
     def check(self, task: Task) -> list[str]:
         sizes = np.bincount(task.terms)
         count = 1 + sizes.sum() + (sizes.sum() ** 2 - (sizes**2).sum()) // 2
-        if task.family == "multinomial":
-            count *= task.y.shape[1] - 1
-        limit = self.max_coefficients or (500 if task.family == "gaussian" else 200)
-        if count > limit:
-            raise Declined(
-                f"it would have {count:,} coefficients, and its limit is {limit} (max_coefficients)"
-            )
+        check_width(count, task, self.max_coefficients)
         return []
+
+
+def check_width(n_columns: int, task: Task, limit: int | None) -> None:
+    count = n_columns * (task.y.shape[1] - 1 if task.family == "multinomial" else 1)
+    check_limit(count, "coefficients", limit or (500 if task.family == "gaussian" else 200))
 
 
 def likelihood_sets_per_job(task: Task) -> int:

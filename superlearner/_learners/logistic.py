@@ -106,7 +106,7 @@ def batches(total: int, size: int) -> Iterator[slice]:
 def maximise(
     likelihood: Likelihood, problems: Array, start: Array, free: Array | None = None
 ) -> tuple[Array, Array]:
-    """Return each problem's coefficients and deviance. Coefficients that are not `free` stay as they start."""
+    """Return each problem's coefficients and deviance. Those that are not `free` stay as they start."""
     free = np.ones(start.shape, bool) if free is None else free
     coef, step, deviance = start.copy(), np.zeros_like(start), np.full(len(start), np.inf)
     live = np.arange(len(start))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from .._types import Array
-from .base import Declined, Learner, Model, Scaler, Task, location_and_spread
+from .base import Learner, Model, Scaler, Task, check_limit, location_and_spread
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +36,7 @@ class NeuralNet(Learner):
     max_coefficients: int = 500
 
     def check(self, task: Task) -> list[str]:
-        count = self.size * (len(task.terms) + 2) + 1
-        if count > self.max_coefficients:
-            raise Declined(
-                f"it would have {count:,} coefficients, and its limit is {self.max_coefficients} (max_coefficients)"
-            )
+        check_limit(self.size * (len(task.terms) + 2) + 1, "coefficients", self.max_coefficients)
         return []
 
     def sets_per_job(self, task: Task) -> int:

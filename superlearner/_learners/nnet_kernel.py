@@ -149,7 +149,7 @@ def fit_nets(
                 gram[n, n] += decay * trial[a] * trial[a]
             if gram[n, n] < best_loss:
                 small_gains = small_gains + 1 if gram[n, n] > best_loss * (1 - 2e-5) else 0
-                best_loss, damping = gram[n, n], damping / 3
+                best_loss, damping = float(gram[n, n]), damping / 3
                 gram, best_gram = best_gram, gram
                 for a in range(n):
                     theta[outcome, a] = trial[a]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._types import Array
-from .base import ALL_SETS, Declined, Learner, Model, Task
+from .base import ALL_SETS, Declined, Learner, Model, Task, check_limit
 from .glm import Basis, LinearModel, likelihood_sets_per_job
 from .least_squares import RANK_TOLERANCE, Moments, training_moments
 from .logistic import Logistic, batches, maximise
@@ -26,11 +26,9 @@ class Stepwise(Learner):
     def check(self, task: Task) -> list[str]:
         width = 1 + len(task.terms)
         count = width * (task.y.shape[1] if task.family == "multinomial" else 1)
-        limit = self.max_coefficients or (150 if task.family == "gaussian" else 80)
-        if count > limit:
-            raise Declined(
-                f"it would start from {count:,} coefficients, and its limit is {limit} (max_coefficients)"
-            )
+        check_limit(
+            count, "coefficients", self.max_coefficients or (150 if task.family == "gaussian" else 80)
+        )
         if width >= len(task.y):
             raise Declined(f"its full model has {width} coefficients for {len(task.y)} rows, and so no AIC")
         return []

@@ -1,0 +1,28 @@
+"""Print a titled table in a terminal or a notebook."""
+
+import html
+
+import pandas as pd
+
+
+def as_text(title: str, table: pd.DataFrame) -> str:
+    cells, notes = _formatted(table)
+    return "\n".join([title, cells.to_string(), *notes])
+
+
+def as_html(title: str, table: pd.DataFrame) -> str:
+    cells, notes = _formatted(table)
+    footer = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+    return f"<div><p><strong>{html.escape(title)}</strong></p>{cells.to_html()}{footer}</div>"
+
+
+def _formatted(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The numbers as text, and the notes as lines of their own, since they would stretch the table."""
+    notes = [f"{name} was left out: {note}" for name, note in table.get("note", {}).items() if note]
+    cells = table.drop(columns="note", errors="ignore").rename_axis(None)
+    return cells.apply(_format_column), notes
+
+
+def _format_column(values: pd.Series) -> pd.Series:
+    style = ".3f" if values.name == "weight" else "#.4g"
+    return values.map(lambda value: "-" if pd.isna(value) else format(value, style).rstrip("."))

@@ -1,0 +1,173 @@
+"""How much the Super Learner's cross-validated risk rises without a covariate."""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._checks import as_names, check_count, check_memory
+from ._design import Design, columns_of
+from ._errors import InputError
+from ._estimators import warn_all
+from ._losses import Loss, normal_quantile, resolve_loss, with_limits
+from ._nested import Nesting
+from ._types import Array
+
+Rise = tuple[
+    float, float, Array
+]  # the risk with the covariates, its rise without, and the rows' parts in that
+
+
+def variable_importance(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    *,
+    method: str = "permutation",
+    covariates: Sequence[Hashable] | Mapping[Hashable, Sequence[Hashable]] | None = None,
+    loss: str = "squared_error",
+    n_repeats: int = 5,
+    level: float = 0.95,
+    cv: Any = None,
+    sample_weight: Any = None,
+    groups: Any = None,
+) -> pd.DataFrame:
+    """Rank covariates by the rise in the Super Learner's nested cross-validated risk without them.
+
+    This measures use in prediction, not effect. The standard errors treat the fitted models as fixed, and are
+    no test that an importance is zero.
+
+    Parameters
+    ----------
+    estimator : SuperLearnerRegressor or SuperLearnerClassifier
+        Only its settings are used.
+    X, y, cv, sample_weight, groups
+        As for `nested_cv`.
+    method : {"permutation", "removal"}
+        "permutation" fits once, and predicts with the covariate shuffled. "removal" fits again without it, so
+        a covariate that others can stand in for scores low.
+    covariates : list or mapping, optional
+        The covariates to assess, by default all. A mapping names sets that are shuffled or removed together.
+    loss : {"squared_error", "log_loss", "auc"}
+        For "auc" the importance is the fall in the AUC.
+    n_repeats : int
+        How many permutations to average over.
+    level : float
+        Of the Wald limits.
+
+    Returns
+    -------
+    DataFrame
+        Most important first: `importance`, `std_error`, `lower`, `upper`, and the `ratio` of the two risks.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from superlearner import SuperLearnerRegressor
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> sets = {"age": ["age"], "serum": ["s1", "s2", "s3", "s4", "s5", "s6"]}
+    >>> list(variable_importance(SuperLearnerRegressor(["mean", "glm"]), X, y, covariates=sets).index)
+    ['serum', 'age']
+    """
+    if method not in ("permutation", "removal"):
+        raise InputError(f"method must be 'permutation' or 'removal', not {method!r}.")
+    check_count(n_repeats, "n_repeats")
+    normal_quantile(level)
+    nesting = Nesting.prepare(estimator, X, y, cv, sample_weight, groups)
+    sets = _column_sets(covariates, nesting.problem.design)
+    score = resolve_loss(loss, nesting.held_out)
+    if method == "permutation":
+        rises = _by_permutation(nesting, list(sets.values()), score, n_repeats)
+    else:
+        rises = _by_removal(nesting, sets, score)
+    table = pd.DataFrame(
+        [(rise, nesting.held_out.std_error(parts), risk) for risk, rise, parts in rises],
+        pd.Index(list(sets), name="covariate", tupleize_cols=False),
+        ["importance", "std_error", "ratio"],
+    )
+    table["ratio"] = 1 + table["importance"] / table["ratio"]
+    table = with_limits(table, "importance", level).sort_values("importance", ascending=False, kind="stable")
+    table.attrs.update(loss=loss, method=method)
+    return table
+
+
+def _column_sets(covariates: Any, design: Design) -> dict[Hashable, Array]:
+    if covariates is None:
+        covariates = [column.covariate for column in design.columns]
+    if not isinstance(covariates, Mapping):
+        covariates = {name: [name] for name in as_names(covariates, "covariates")}
+    sets = {key: columns_of(as_names(names, repr(key)), design.columns) for key, names in covariates.items()}
+    if not sets or not all(columns.any() for columns in sets.values()):
+        raise InputError("There are no covariates to assess, or a set of them is empty. Name at least one.")
+    return sets
+
+
+@dataclass(frozen=True, eq=False)
+class _Shuffled(Sequence[Array]):
+    """The design, then versions with some columns taken from donor rows. Each is made when it is needed."""
+
+    matrix: Array
+    changes: list[tuple[Array, Array]]
+
+    def __len__(self) -> int:
+        return 1 + len(self.changes)
+
+    def __getitem__(self, index: Any) -> Any:
+        if index == 0:
+            return self.matrix
+        columns, donors = self.changes[index - 1]
+        version = self.matrix.copy()
+        version[:, columns] = self.matrix[np.ix_(donors, columns)]
+        return version
+
+
+def _by_permutation(nesting: Nesting, sets: list[Array], score: Loss, n_repeats: int) -> Iterator[Rise]:
+    problem, n_rows = nesting.problem, len(nesting.problem.y)
+    rng = np.random.default_rng(problem.seed + 2)
+    draws = [_donors(problem.weights, rng) for _ in range(n_repeats)]
+    versions = _Shuffled(problem.design.matrix, [(columns, donors) for columns in sets for donors in draws])
+    size = len(versions) * (2 * len(nesting.learners) + 1) * problem.y.size
+    check_memory(size, "The permuted predictions", "Assess fewer covariates at a time, or lower n_repeats.")
+    ensemble = nesting.fit("Importance", predict_at=versions)
+    warn_all(ensemble.notes)
+    risk, own = score(ensemble.predictions[0])
+    for repeats in ensemble.predictions[1:].reshape(len(sets), n_repeats, n_rows, -1):
+        rise, parts = 0.0, np.zeros(n_rows)
+        for predictions, donors in zip(repeats, draws, strict=True):
+            shuffled_risk, shuffled = score(predictions)
+            rise += shuffled_risk - risk
+            # A row adds to the error twice: where it is scored, and where its values are lent.
+            parts += shuffled - own + np.bincount(donors, shuffled - own, n_rows)
+        yield risk, rise / n_repeats, parts / n_repeats
+
+
+def _donors(weights: Array, rng: np.random.Generator) -> Array:
+    """Rows drawn in proportion to their weights. Under equal weights this is a permutation."""
+    rows = rng.permutation(np.flatnonzero(weights > 0))
+    edges = np.cumsum(weights[rows]) / weights.sum()
+    drawn = rows[np.searchsorted(edges[:-1], (np.arange(len(rows)) + rng.random()) / len(rows))]
+    donors = np.arange(len(weights))
+    donors[rows] = rng.permutation(drawn)
+    return donors
+
+
+def _by_removal(nesting: Nesting, sets: dict[Hashable, Array], score: Loss) -> Iterator[Rise]:
+    full, design = nesting.fit("Importance"), nesting.problem.design
+    warn_all(full.notes)
+    risk, own = score(full.predictions[0])
+    for name, columns in sets.items():
+        # Held constant, not dropped, so that formulas and covariate lists that name it still work.
+        matrix = np.where(columns, design.matrix[0], design.matrix)
+        try:
+            reduced = nesting.fit(f"Without {name}", design=replace(design, matrix=matrix))
+        except InputError as error:
+            raise InputError(
+                f"With {name!r} held constant, for its importance by removal: {error}"
+            ) from error
+        warn_all(f"Without {name!r}: {note}" for note in reduced.notes if note not in full.notes)
+        if joined := sorted(set(full.failures) - set(reduced.failures)):
+            warn_all([f"Without {name!r}, {joined} could be fitted too, so its importance is understated."])
+        reduced_risk, parts = score(reduced.predictions[0])
+        yield risk, reduced_risk - risk, parts - own

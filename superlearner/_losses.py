@@ -1,0 +1,114 @@
+"""Risks of out-of-fold predictions, each with every row's contribution to its error."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from ._errors import AnalysisWarning, InputError
+from ._types import Array, Family
+
+_SMALLEST_PROBABILITY = 1e-15
+
+
+@dataclass(frozen=True, eq=False)
+class HeldOut:
+    """What predictions are scored against."""
+
+    y: Array  # (rows, 1), or (rows, classes)
+    weights: Array
+    folds: Array
+    clusters: Array | None
+    family: Family
+
+    def std_error(self, contributions: Array) -> float:
+        """Of an estimate whose error is the sum of the rows' contributions. Clusters are the units."""
+        counted = self.weights > 0
+        totals = contributions[counted]
+        if self.clusters is not None:
+            totals = np.bincount(pd.factorize(self.clusters[counted])[0], totals)
+        return float(np.sqrt(len(totals) * np.var(totals, ddof=1)))
+
+
+Loss = Callable[[Array], tuple[float, Array]]
+
+
+def resolve_loss(name: str, data: HeldOut) -> Loss:
+    """A function from predictions, shaped as `data.y`, to the risk and the rows' contributions."""
+    if name == "squared_error":
+        return lambda predictions: _mean(((predictions - data.y) ** 2).sum(axis=1), data.weights)
+    if name not in ("log_loss", "auc"):
+        raise InputError(f"The loss must be 'squared_error', 'log_loss' or 'auc', not {name!r}.")
+    if data.family == "gaussian" or (name == "auc" and data.family == "multinomial"):
+        needs = "two classes" if name == "auc" else "classes"
+        raise InputError(f"{name!r} needs a SuperLearnerClassifier and {needs}. Use 'squared_error'.")
+    if name == "log_loss":
+        return lambda predictions: _log_loss(predictions, data)
+    folds = _folds_with_both_classes(data)
+    return lambda predictions: _one_minus_auc(predictions[:, 0], data, folds)
+
+
+def with_limits(table: pd.DataFrame, column: str, level: float) -> pd.DataFrame:
+    """Add Wald limits for `column` after the column `std_error`."""
+    margin = normal_quantile(level) * table["std_error"]
+    position = table.columns.get_loc("std_error") + 1
+    table.insert(position, "upper", table[column] + margin)
+    table.insert(position, "lower", table[column] - margin)
+    return table
+
+
+def normal_quantile(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def _mean(losses: Array, weights: Array) -> tuple[float, Array]:
+    share = weights / weights.sum()
+    return share @ losses, share * (losses - share @ losses)
+
+
+def _log_loss(predictions: Array, data: HeldOut) -> tuple[float, Array]:
+    if data.family == "binomial":
+        observed = np.where(data.y == 1, predictions, 1 - predictions)[:, 0]
+    else:
+        observed = np.vecdot(data.y, predictions)
+    if count := np.sum((observed < _SMALLEST_PROBABILITY) & (data.weights > 0)):
+        message = (
+            f"A learner gave the observed class a probability below {_SMALLEST_PROBABILITY:g} in {count:,} "
+            "of the rows. The log loss uses that bound there."
+        )
+        warnings.warn(message, AnalysisWarning, stacklevel=4)
+    return _mean(-np.log(np.maximum(observed, _SMALLEST_PROBABILITY)), data.weights)
+
+
+def _folds_with_both_classes(data: HeldOut) -> list[Array]:
+    folds = [np.flatnonzero((data.folds == fold) & (data.weights > 0)) for fold in np.unique(data.folds)]
+    usable = [rows for rows in folds if len(np.unique(data.y[rows])) == 2]
+    if not usable:
+        raise InputError("No fold has both classes, so there is no AUC. Use fewer folds, or 'squared_error'.")
+    if len(usable) < len(folds):
+        message = f"The AUC is from the {len(usable)} of {len(folds)} folds that have both classes."
+        warnings.warn(message, AnalysisWarning, stacklevel=4)
+    return usable
+
+
+def _one_minus_auc(scores: Array, data: HeldOut, folds: list[Array]) -> tuple[float, Array]:
+    """The mean over folds. Pooling them would compare scores from different models."""
+    if np.isnan(scores).any():
+        return np.nan, np.full(len(scores), np.nan)
+    share, wrong = np.zeros((2, len(scores)))
+    for rows in folds:
+        case, weights = data.y[rows, 0] == 1, data.weights[rows]
+        share[rows] = weights / np.where(case, weights[case].sum(), weights[~case].sum())
+        rank = np.unique(scores[rows], return_inverse=True)[1]
+        cases, controls = np.bincount(rank, share[rows] * case), np.bincount(rank, share[rows] * ~case)
+        # The share of the other class that each row is ranked wrongly against. Ties count half.
+        controls_above, cases_below = 1 - controls.cumsum() + controls / 2, cases.cumsum() - cases / 2
+        wrong[rows] = np.where(case, controls_above[rank], cases_below[rank])
+    risk = np.average(wrong, weights=share)
+    # Centring within folds would hide all the variance of a fold's only case.
+    return risk, share * (wrong - risk) / len(folds)
