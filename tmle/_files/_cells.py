@@ -8,7 +8,7 @@ import pandas as pd
 
 from superlearner import InputError
 
-from ._names import listing
+from .._names import listing
 from ._table import counted
 
 

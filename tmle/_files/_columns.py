@@ -11,10 +11,10 @@ from pandas.api.types import infer_dtype
 
 from superlearner import InputError
 
+from .._names import fold, listing
 from ._assay import Rule, is_censored, limit_of, substitute
 from ._cells import Cells
 from ._dates import parse_dates
-from ._names import fold, listing
 from ._numbers import NUMBER, is_number, parse_number, parse_numbers, plain_numbers
 from ._table import Request, Table, as_text, counted
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from superlearner import InputError
 
-from ._names import fold, listing
+from .._names import fold, listing
 from ._numbers import decimal_marks, is_number
 from ._table import Request, Table, counted
 

@@ -16,11 +16,11 @@ import pandas as pd
 
 from superlearner import InputError
 
+from .._names import match_column
 from ._assay import Rule, check_rule
 from ._columns import interpret
 from ._delimited import read_delimited
 from ._excel import read_xls, read_xlsx
-from ._names import match_column
 from ._table import Request, Table, as_text
 from ._typed import read_parquet, read_r, read_stat, read_xport
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from superlearner import InputError
 
-from ._names import listing, match_column
+from .._names import listing, match_column
 
 
 @dataclass(frozen=True)

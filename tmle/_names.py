@@ -37,3 +37,10 @@ def match_column(name: Hashable, available: Iterable[Hashable]) -> Hashable:
     nearest = get_close_matches(fold(name), by_fold, n=1, cutoff=0.5)
     hint = f" Did you mean {by_fold[nearest[0]]!r}?" if nearest else ""
     raise InputError(f"There is no column {name!r}.{hint} The columns are {listing(columns, 12) or 'none'}.")
+
+
+def as_names(names: Iterable[Hashable] | Hashable | None) -> list[Hashable]:
+    """Accept one name where a list of them is wanted."""
+    if names is None:
+        return []
+    return list(names) if isinstance(names, Iterable) and not isinstance(names, str) else [names]

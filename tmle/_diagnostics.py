@@ -1,0 +1,71 @@
+"""What was fitted, what was changed on the way, and what the user must be told."""
+
+from __future__ import annotations
+
+import functools
+import platform
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+_PACKAGES = ("tmle-toolkit", "numpy", "scipy", "pandas", "scikit-learn", "cvxpy", "numba", "xgboost")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics:
+    """How a result came about.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        Every warning that was given.
+    learners : DataFrame
+        The weight and cross-validated risk of each learner in each model, averaged over the outer folds.
+    overlap : DataFrame
+        By arm: the least, median and greatest propensity, and the number of rows that were bounded.
+    propensity : DataFrame
+        A histogram: for the propensity of each `arm`, the `rows` that `had` each arm, by bin.
+    targeting : DataFrame
+        By mean: the fluctuation's `epsilon`, the `score` (the mean of the influence function, which is zero
+        once solved) and the number of initial predictions that were `clipped` into the range of `f`.
+    data, settings, versions : dict
+        How each role was read, the estimator's settings with its seed, and the packages' versions.
+
+    Examples
+    --------
+    >>> from tmle import ATE, TMLE, Study
+    >>> data = pd.DataFrame({"a": [0, 1] * 20, "y": range(40)})
+    >>> result = TMLE("glm", "mean").estimate(Study(data, outcome="y", treatment="a"), ATE())
+    >>> bool(result.diagnostics.targeting["score"].abs().max() < 1e-10)
+    True
+    """
+
+    notes: Sequence[str] = ()
+    learners: pd.DataFrame = field(default_factory=pd.DataFrame)
+    overlap: pd.DataFrame = field(default_factory=pd.DataFrame)
+    propensity: pd.DataFrame = field(default_factory=pd.DataFrame)
+    targeting: pd.DataFrame = field(default_factory=pd.DataFrame)
+    data: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, Any] = field(default_factory=dict)
+    versions: dict[str, str] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        tables = {"Learners": self.learners, "Overlap": self.overlap, "Targeting": self.targeting}
+        parts = [
+            f"{title}\n{table.to_string(float_format='{:.4g}'.format, max_rows=40)}"
+            for title, table in tables.items()
+            if len(table)
+        ]
+        return "\n\n".join([*parts, *(f"Warning: {note}" for note in self.notes)])
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        for name in (package, f"{package}-cpu"):
+            found |= {package: installed.version for installed in metadata.distributions(name=name)}
+    return found

@@ -1,0 +1,196 @@
+"""Treatment means, and the contrasts of two of them."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from superlearner import InputError
+
+from ._estimates import Estimates
+from ._mean import Estimand, Mean
+from ._study import Study
+
+_COMMON_RISK = 0.15
+
+
+@dataclass(frozen=True)
+class TreatmentMeans(Estimand):
+    """The mean outcome if everyone had each arm: a row for each.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> study = Study(pd.DataFrame({"a": list("xyzxyz"), "y": range(6)}), outcome="y", treatment="a")
+    >>> [mean.level for mean in TreatmentMeans().means(study)]
+    ['x', 'y', 'z']
+    """
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        return [Mean(arm) for arm in study.arms]
+
+
+@dataclass(frozen=True)
+class Contrast(Estimand):
+    """A function of the means under a treated and a control arm."""
+
+    treated: Any = None
+    control: Any = None
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        return [Mean(arm) for arm in study.pair(self.treated, self.control)]
+
+    def label(self, study: Study) -> str:
+        treated, control = study.pair(self.treated, self.control)
+        return f"{type(self).__name__}: {treated} vs {control}"
+
+    def combine(self, means: Estimates, study: Study) -> Estimates:
+        return means.transform(lambda m: {self.label(study): m[0] - m[1]})
+
+
+class ATE(Contrast):
+    """The average treatment effect: the mean outcome under `treated`, less that under `control`.
+
+    Parameters
+    ----------
+    treated, control : label, optional
+        Needed where the arms' labels do not say which is which.
+
+    Examples
+    --------
+    >>> ATE(treated="Nutrition", control="Control")
+    ATE(treated='Nutrition', control='Control')
+    """
+
+
+class ATT(Contrast):
+    """The average effect among those who had the treated arm. It takes `ATE`'s arguments.
+
+    Examples
+    --------
+    >>> ATT()
+    ATT(treated=None, control=None)
+    """
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        pair = study.pair(self.treated, self.control)
+        return [Mean(arm, given=pair[0]) for arm in pair]
+
+
+class ATC(Contrast):
+    """The average effect among those who had the control arm. It takes `ATE`'s arguments.
+
+    Examples
+    --------
+    >>> ATC(treated=2)
+    ATC(treated=2, control=None)
+    """
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        pair = study.pair(self.treated, self.control)
+        return [Mean(arm, given=pair[1]) for arm in pair]
+
+
+class RiskRatio(Contrast):
+    """The ratio of the mean outcomes, with its interval made on the log scale. It takes `ATE`'s arguments.
+
+    Examples
+    --------
+    >>> RiskRatio("vaccine", "placebo")
+    RiskRatio(treated='vaccine', control='placebo')
+    """
+
+    def combine(self, means: Estimates, study: Study) -> Estimates:
+        return means.transform(
+            lambda m: {self.label(study): m[0] / m[1] if m[1] > 0 else np.nan}, scale="log"
+        )
+
+
+class OddsRatio(Contrast):
+    """The marginal odds ratio, with its interval made on the log scale. It takes `ATE`'s arguments.
+
+    Examples
+    --------
+    >>> OddsRatio()
+    OddsRatio(treated=None, control=None)
+    """
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        require_unit_interval(study, "An odds ratio")
+        return super().means(study)
+
+    def combine(self, means: Estimates, study: Study) -> Estimates:
+        def ratio(m: Any) -> dict[str, float]:
+            odds = m / (1 - m)
+            return {self.label(study): odds[0] / odds[1] if 0 < m[1] < 1 else np.nan}
+
+        common = (self.label(study),) if means.estimate.max() > _COMMON_RISK else ()
+        return replace(means.transform(ratio, scale="log"), _common_odds_ratios=common)
+
+
+@dataclass(frozen=True)
+class Attributable(Estimand):
+    """A function of the mean outcome as treated, and the mean if everyone had the control."""
+
+    control: Any = None
+
+    @staticmethod
+    @abstractmethod
+    def compare(observed: float, reference: float) -> float: ...
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        return [Mean(None), Mean(self._reference(study))]
+
+    def combine(self, means: Estimates, study: Study) -> Estimates:
+        label = f"{type(self).__name__}: as treated vs {self._reference(study)}"
+        return means.transform(lambda m: {label: self.compare(*m)})
+
+    def _reference(self, study: Study) -> Any:
+        if self.control is None and study.control is None:
+            raise InputError(
+                f"Name the reference among the arms {list(study.arms)} with control= (--control)."
+            )
+        return study.control if self.control is None else self.control
+
+
+class PAR(Attributable):
+    """The population attributable risk: the mean outcome as treated, less that under `control`.
+
+    Parameters
+    ----------
+    control : label, optional
+
+    Examples
+    --------
+    >>> PAR(control="never smoked")
+    PAR(control='never smoked')
+    """
+
+    @staticmethod
+    def compare(observed: float, reference: float) -> float:
+        return observed - reference
+
+
+class PAF(Attributable):
+    """The population attributable fraction: `PAR` as a share of the mean outcome as treated.
+
+    Parameters
+    ----------
+    control : label, optional
+
+    Examples
+    --------
+    >>> PAF()
+    PAF(control=None)
+    """
+
+    @staticmethod
+    def compare(observed: float, reference: float) -> float:
+        return 1 - reference / observed if observed > 0 else np.nan
+
+
+def require_unit_interval(study: Study, what: str) -> None:
+    if np.nanmin(study.y) < 0 or np.nanmax(study.y) > 1:
+        raise InputError(f"{what} needs an outcome within [0, 1], and {study.outcome!r} is not.")

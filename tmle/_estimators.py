@@ -1,0 +1,189 @@
+"""The estimators: settings for how to fit and how to solve."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any
+
+import joblib
+import numpy as np
+import pandas as pd
+
+from superlearner import InputError
+from superlearner.engine import assign_folds, check_learner
+
+from ._by_arm import is_ready_made, read_predictions, read_propensity
+from ._estimates import Estimates
+from ._fit import Fit
+from ._gradient import one_step, targeted
+from ._mean import Estimand
+from ._nuisance import Nuisances
+from ._per_row import per_row
+from ._positivity import default_bound
+from ._regressions import Regressions
+from ._study import Study
+from ._types import Array
+
+
+@dataclass(frozen=True, eq=False)
+class TMLE:
+    """Targeted minimum loss estimation, cross-fitted by default.
+
+    Parameters
+    ----------
+    outcome_learner, treatment_learner, missingness_learner : optional
+        None is the default Super Learner library, a list is that library, and a name or estimator is that
+        learner alone. The first two also take ready-made predictions, as a mapping or DataFrame by arm.
+    folds : int, None, or one label per row
+        Outer folds. None turns cross-fitting off.
+    propensity_bound : "auto" or float
+        The least value of the estimated chance of having a treatment and being observed. "auto" is
+        5 / (sqrt(n) log n).
+    n_jobs : int, optional
+        Workers, as in joblib. Results do not depend on it.
+    random_state : int or None
+        None draws a seed, which the diagnostics record.
+    repeats : int
+        Cross-fit this many times on fresh folds and average, so that the seed matters less.
+
+    Examples
+    --------
+    >>> from tmle import ATE
+    >>> rng = np.random.default_rng(0)
+    >>> data = pd.DataFrame({"w": rng.normal(size=500), "a": rng.integers(2, size=500)})
+    >>> data["y"] = 2 * data.a + data.w + rng.normal(size=500)
+    >>> study = Study(data, outcome="y", treatment="a", covariates=["w"], propensity=0.5)
+    >>> TMLE(["mean", "glm"]).estimate(study, ATE()).summary()[["estimate", "std_error"]].round(1)
+                 estimate  std_error
+    ATE: 1 vs 0       1.9        0.1
+    """
+
+    outcome_learner: Any = None
+    treatment_learner: Any = None
+    missingness_learner: Any = None
+    folds: Any = 10
+    propensity_bound: float | str = "auto"
+    n_jobs: int | None = None
+    random_state: int | None = 0
+    _: KW_ONLY
+    repeats: int = 1
+
+    def estimate(self, study: Study, *estimands: Estimand) -> Estimates:
+        """Estimate the estimands jointly.
+
+        A later call with the same study and settings reuses the outcome, treatment and missingness fits.
+        """
+        return self.fit(study).estimate(*estimands)
+
+    def fit(self, study: Study) -> Fit:
+        """Check the settings against a study. Each regression is made when an estimand first needs it."""
+        if not isinstance(study, Study):
+            raise InputError(f"Expected a Study, not a {type(study).__name__}.")
+        bound = self._bound(study)
+        key = _fingerprint([getattr(self, f.name) for f in fields(self) if f.name != "propensity_bound"])
+        if study._last_fit is None or study._last_fit[0] != key or self.random_state is None:
+            study._last_fit = key, self._splits(study)
+        splits = study._last_fit[1]
+        is_one_step = isinstance(self, OneStep)
+        known = study._rows.propensity is not None
+        settings = {
+            "estimator": "OneStep" if is_one_step else "TMLE",
+            "outcome_learner": _learner_names(self.outcome_learner),
+            "treatment_learner": "known" if known else _learner_names(self.treatment_learner),
+            "missingness_learner": _learner_names(self.missingness_learner),
+            "folds": None if splits[0].folds is None else int(splits[0].folds.max()) + 1,
+            "repeats": len(splits),
+            "propensity_bound": bound,
+            "random_state": splits[0].seed,
+        }
+        regressions = [Regressions(split, augment=is_one_step) for split in splits]
+        return Fit(study, regressions, one_step if is_one_step else targeted, settings)
+
+    def _bound(self, study: Study) -> float:
+        bound = self.propensity_bound
+        if isinstance(bound, str) and bound == "auto":
+            return default_bound(int(np.count_nonzero(study._rows.weights)), len(study.arms))
+        if not (isinstance(bound, numbers.Real) and 0 <= float(bound) < 0.5):
+            raise InputError(
+                f"propensity_bound must be 'auto' or a number from 0 to below 0.5, not {bound!r}."
+            )
+        return float(bound)
+
+    def _splits(self, study: Study) -> list[Nuisances]:
+        rows, data = study._rows, study._data
+        _check_counts(self)
+        outcome, treatment = self.outcome_learner, self.treatment_learner
+        if is_ready_made(outcome):
+            outcome = read_predictions(outcome, rows.arms, data, "The ready-made outcome prediction")
+        if is_ready_made(treatment):
+            treatment = read_propensity(treatment, rows.arms, data, "The ready-made propensity")
+        seed = int(
+            np.random.default_rng().integers(2**30) if self.random_state is None else self.random_state
+        )
+        learners = outcome, treatment, self.missingness_learner
+        seeds = [seed, *np.random.default_rng(seed).integers(2**30, size=self.repeats - 1).tolist()]
+        return [
+            Nuisances(rows, rows.weights, self._folds(study, s), *learners, self.n_jobs, s) for s in seeds
+        ]
+
+    def _folds(self, study: Study, seed: int) -> Array | None:
+        """Spread each arm's events, gaps and measured rows evenly, whichever estimands are asked for."""
+        rows, folds = study._rows, self.folds
+        if folds is None:
+            return None
+        if not isinstance(folds, numbers.Integral):
+            folds = per_row(folds, study._data, "folds")
+        strata = rows.arm * 2 + (rows.weights > 0)
+        if rows.y is not None:
+            strata = strata * 3 + np.where(np.isnan(rows.y), 2, rows.y if rows.is_binary else 0).astype(int)
+        if rows.phase is not None:
+            strata = strata * 2 + rows.phase.measured
+        return assign_folds(folds, len(strata), strata=strata, groups=rows.clusters, random_state=seed)
+
+
+class OneStep(TMLE):
+    """The one-step, or augmented inverse probability weighted, estimator. It takes `TMLE`'s arguments.
+
+    It is not a plug-in, so an estimate can fall outside the outcome's range, with a warning. Under two-phase
+    sampling it predicts `f` for the rows that were not measured, which makes it the more precise of the two.
+
+    Examples
+    --------
+    >>> from tmle import ATE
+    >>> study = Study(pd.DataFrame({"a": [0, 1] * 20, "y": np.arange(40) % 4}), outcome="y", treatment="a")
+    >>> OneStep("glm", "glm", folds=None).estimate(study, ATE()).summary()["estimate"].round(6).tolist()
+    [1.0]
+    """
+
+
+def _check_counts(estimator: TMLE) -> None:
+    repeats, seed = estimator.repeats, estimator.random_state
+    if not (isinstance(repeats, numbers.Integral) and repeats >= 1):
+        raise InputError(f"repeats must be a whole number of 1 or more, not {repeats!r}.")
+    if repeats > 1 and not isinstance(estimator.folds, numbers.Integral):
+        raise InputError("Each repeat draws its own folds, so repeats needs a number for folds.")
+    if seed is not None and not (isinstance(seed, numbers.Integral) and 0 <= seed < 2**31):
+        raise InputError(f"random_state (--seed) must be a whole number from 0 to 2**31 - 1, not {seed!r}.")
+    if estimator.n_jobs == 0:
+        raise InputError("n_jobs (--jobs) cannot be 0. Give a number of workers, or -1 for one per core.")
+    if is_ready_made(estimator.missingness_learner):
+        raise InputError("missingness_learner must be a learner or a library, not predictions.")
+
+
+def _learner_names(learner: Any) -> list[str] | str:
+    return "ready-made" if is_ready_made(learner) else check_learner(learner)
+
+
+def _fingerprint(setting: Any) -> Any:
+    """A snapshot that compares equal only to the same settings, even after a learner is changed in place."""
+    if isinstance(setting, np.ndarray | pd.Series | pd.DataFrame | pd.Index | pd.Categorical):
+        return joblib.hash(setting)
+    if isinstance(setting, Mapping):
+        return [(key, _fingerprint(value)) for key, value in setting.items()]
+    if isinstance(setting, list | tuple):
+        return [type(setting), *map(_fingerprint, setting)]
+    if hasattr(setting, "get_params") and not isinstance(setting, type):
+        return type(setting), _fingerprint(setting.get_params(deep=False))
+    if hasattr(setting, "__dict__") and not callable(setting):
+        return type(setting), _fingerprint(vars(setting))
+    return setting

@@ -1,0 +1,58 @@
+"""Targeting: move a regression q by one intercept, so that sum(weights * (f - q*)) = 0."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from ._types import Array, Support
+
+_EDGE = 0.0005  # as R's tmle
+_RARE_EDGE = 0.01  # of the mean, where _EDGE would not be small beside it
+_FLOOR = 0.001  # of the mean
+
+
+@dataclass(frozen=True, eq=False)
+class Fluctuation:
+    q: Array
+    epsilon: float
+    n_clipped: int  # initial predictions that were moved inside the support
+
+
+def fluctuate(f: Array, q: Array, weights: Array, support: Support) -> Fluctuation:
+    """Only rows with weight need an `f`, but every value of `f` counts towards its observed range."""
+    rows = np.flatnonzero(weights)
+    share = weights[rows] / weights[rows].sum()
+    if np.ptp(f[rows]) == 0:  # the limit of any fluctuation, which may lie at an infinite epsilon
+        return Fluctuation(np.full(len(q), f[rows[0]]), np.nan, 0)
+    if support == "bounded":
+        return _logistic(f[rows], q, rows, share, np.nanmin(f), np.nanmax(f))
+    return (_log if support == "nonnegative" else _linear)(f[rows], q, rows, share)
+
+
+def _logistic(f: Array, q: Array, rows: Array, share: Array, low: float, high: float) -> Fluctuation:
+    """Algorithms 1 and 3."""
+    scaled, mean = (q - low) / (high - low), share @ (f - low) / (high - low)
+    edges = _EDGE, 1 - _EDGE
+    if np.isin(f, (low, high)).all():
+        edges = min(_EDGE, _RARE_EDGE * mean), 1 - min(_EDGE, _RARE_EDGE * (1 - mean))
+    inside = np.clip(scaled, *edges)
+    offset = logit(inside)
+    seen = offset[rows]
+    bracket = logit(mean) - seen.max() - 1, logit(mean) - seen.min() + 1
+    epsilon = brentq(lambda e: share @ expit(seen + e) - mean, *bracket, xtol=1e-14)
+    return Fluctuation(low + (high - low) * expit(offset + epsilon), epsilon, int((inside != scaled).sum()))
+
+
+def _log(f: Array, q: Array, rows: Array, share: Array) -> Fluctuation:
+    """Algorithm 2."""
+    mean = share @ f
+    positive = np.maximum(q, _FLOOR * mean)
+    factor = mean / (share @ positive[rows])
+    return Fluctuation(positive * factor, np.log(factor), int((positive != q).sum()))
+
+
+def _linear(f: Array, q: Array, rows: Array, share: Array) -> Fluctuation:
+    epsilon = share @ (f - q[rows])
+    return Fluctuation(q + epsilon, epsilon, 0)

@@ -1,0 +1,124 @@
+"""Evaluate a `Mean` on a study's rows, and check it."""
+
+from dataclasses import dataclass
+from typing import get_args
+
+import numpy as np
+import pandas as pd
+
+from superlearner import InputError
+from superlearner.engine import describe_rows
+
+from ._mean import Mean
+from ._per_row import as_numbers, per_row, refuse_rows
+from ._study import Study
+from ._types import Array, Support
+
+_FEW_EVENTS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Functional:
+    name: str
+    f: Array  # NaN where it is missing or not needed
+    is_outcome: bool
+    support: Support
+    target: Array  # by row: the arm that it is assigned
+    arms: list[int]  # the distinct targets
+    as_observed: bool
+    among: Array
+    given: int | None
+    notes: list[str]
+
+
+def evaluate(mean: Mean, study: Study) -> Functional:
+    rows, name = study._rows, mean.name or default_name(mean, study)
+    target = _targets(mean, study)
+    arms = np.flatnonzero(np.bincount(target)).tolist()
+    needed = np.isin(rows.arm, arms) & (rows.weights > 0)
+    if mean.f is None:
+        f, notes = study.y, []
+    else:
+        needed &= True if rows.phase is None else rows.phase.measured
+        f = as_numbers(per_row(mean.f, study._data, f"f of {name!r}"), f"f of {name!r}", needed)
+        notes = _hidden_gaps(mean, name, study._data, f, needed)
+    among = _among(mean, study, name)
+    given = None if mean.given is None else rows.arms.find(mean.given)
+    if given is not None and not (among * rows.weights)[rows.arm == given].any():
+        raise InputError(f"{name!r} averages over arm {mean.given!r}, which has no rows there.")
+
+    seen = f[needed & (rows.arm == target) & (among > 0) & ~np.isnan(f)]
+    if len(seen) == 0:
+        raise InputError(f"{name!r} cannot be estimated: no row that had that treatment has a value.")
+    for arm in arms if mean.f is not None else []:
+        if np.isnan(f[rows.arm == arm]).all():
+            raise InputError(f"f of {name!r} is missing throughout arm {rows.arms.labels[arm]!r}.")
+    if mean.f is None and rows.is_binary and (rarer := int(min(seen.sum(), (1 - seen).sum()))) < _FEW_EVENTS:
+        kind = "events" if rarer == seen.sum() else "non-events"
+        notes.append(f"{name!r} rests on {rarer} {kind}, so intervals that involve it cannot be trusted.")
+    support = _support(mean, f, name)
+    return Functional(name, f, mean.f is None, support, target, arms, mean.level is None, among, given, notes)
+
+
+def default_name(mean: Mean, study: Study) -> str:
+    f = study.outcome if mean.f is None else mean.f if isinstance(mean.f, str) else "f"
+    if mean.level is None or callable(mean.level):
+        treatment = "as treated" if mean.level is None else "under the rule"
+    else:
+        treatment = f"if {study.treatment} = {study.arms[study._rows.arms.find(mean.level)]}"
+    given = "" if mean.given is None else f", given {study.treatment} = {mean.given}"
+    return f"Mean {f} {treatment}{given}{'' if mean.among is None else ', in a subgroup'}"
+
+
+def _targets(mean: Mean, study: Study) -> Array:
+    rows = study._rows
+    if mean.level is None:
+        if mean.given is not None:
+            raise InputError("A Mean with given= needs a level. To average within an arm, give it as both.")
+        return rows.arm
+    if not callable(mean.level):
+        return np.broadcast_to(rows.arms.find(mean.level), len(rows.arm))
+    codes, labels = pd.factorize(per_row(mean.level, study._data[list(study.covariates)], "The rule"))
+    refuse_rows(codes < 0, rows.index, "The rule gives no arm", "It must assign every row.")
+    return np.array([rows.arms.find(label) for label in labels])[codes]
+
+
+def _among(mean: Mean, study: Study, name: str) -> Array:
+    if mean.among is None:
+        return np.broadcast_to(1.0, len(study._data))
+    what = f"among of {name!r}"
+    among = as_numbers(per_row(mean.among, study._data[list(study.covariates)], what), what)
+    refuse_rows(~(among >= 0), study._data.index, f"{what} is missing or negative", "Give 0 or more.")
+    return among
+
+
+def _support(mean: Mean, f: Array, name: str) -> Support:
+    negative = np.nanmin(f) < 0
+    if mean.support is None:
+        if mean.f is None or (not negative and np.nanmax(f) <= 1):
+            return "bounded"
+        return "signed" if negative else "nonnegative"
+    if mean.support not in get_args(Support):
+        raise InputError(f"support must be one of {get_args(Support)}, not {mean.support!r}.")
+    if mean.support == "nonnegative" and negative:
+        raise InputError(f"f of {name!r} takes negative values. Use support='signed'.")
+    return mean.support
+
+
+def _hidden_gaps(mean: Mean, name: str, data: pd.DataFrame, f: Array, needed: Array) -> list[str]:
+    """`d.s > 2` is False where s is missing. Find such rows by filling the gaps and evaluating again."""
+    if not callable(mean.f):
+        return []
+    gaps = data.loc[:, data[needed].isna().any() & ~data.columns.duplicated(keep=False)].select_dtypes(
+        "number"
+    )
+    changed = np.zeros(len(f), bool)
+    for filling in (gaps.min(), gaps.max()) if gaps.shape[1] else ():
+        again = per_row(mean.f, data.fillna(filling.dropna().to_dict()), "f")
+        changed |= ~np.isnan(f) & data.isna().any(axis=1).to_numpy() & (as_numbers(again, "f", needed) != f)
+    if not changed.any():
+        return []
+    return [
+        f"f of {name!r} turns missing data into a value in {describe_rows(changed, data.index)}, as a "
+        "comparison with NaN does. Return NaN there to have it treated as a missing outcome."
+    ]

@@ -1,0 +1,67 @@
+"""From influence functions to variances, tests and simultaneous intervals."""
+
+import numbers
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from superlearner import InputError
+
+from ._types import Array
+
+_DRAWS = 100_000
+_NUMBERS_AT_ONCE = 2_000_000
+
+
+def covariance(influence: Array, clusters: Array | None) -> Array:
+    """The sample covariance of the influence functions, summed within clusters first."""
+    sums = influence
+    if clusters is not None:
+        sums = np.array([np.bincount(clusters, column) for column in influence.T]).T
+    centred = sums - sums.mean(axis=0)
+    return centred.T @ centred * (len(sums) / (len(sums) - 1) / len(influence) ** 2)
+
+
+def normal_quantile(level: float) -> float:
+    if not (isinstance(level, numbers.Real) and 0 < level < 1):
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def largest_t(cov: Array, two_sided: bool) -> Array:
+    """Seeded draws of the largest standardised error: the Gaussian multiplier bootstrap, drawn directly."""
+    varies = np.diag(cov) > 0
+    if not varies.any():
+        return np.zeros(_DRAWS)
+    values, vectors = np.linalg.eigh(_correlation(cov[np.ix_(varies, varies)]))
+    root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T  # symmetric, so continuous in cov
+    rng = np.random.default_rng(0)
+    blocks = np.array_split(np.arange(_DRAWS), 1 + _DRAWS * len(root) // _NUMBERS_AT_ONCE)
+    draws = (root @ rng.standard_normal((len(root), len(block))) for block in blocks)
+    return np.concatenate([(np.abs(t) if two_sided else t).max(axis=0) for t in draws])
+
+
+def equality_test(values: Array, cov: Array) -> dict[str, float]:
+    """Wald's test that all the values are equal."""
+    contrasts = np.diff(np.eye(len(values)), axis=0)
+    if len(values) < 2 or not (np.isfinite(values).all() and (np.diag(cov) > 0).all()):
+        return {"statistic": np.nan, "df": len(contrasts), "p_value": np.nan}
+    variance = contrasts @ cov @ contrasts.T
+    t, correlation = contrasts @ values / np.sqrt(np.diag(variance)), _correlation(variance)
+    statistic = float(t @ np.linalg.pinv(correlation, rtol=1e-10, hermitian=True) @ t)
+    df = int(np.linalg.matrix_rank(correlation, rtol=1e-10, hermitian=True))
+    return {"statistic": statistic, "df": df, "p_value": float(chdtrc(df, statistic))}
+
+
+def jacobian(fn: Callable[[Array], Array], x: Array, errors: Array) -> Array:
+    """(inputs, outputs), by central differences over a small part of each input's standard error."""
+    steps = np.fmax(1e-4 * errors, 1e-8 * np.abs(x))
+    steps = np.where((steps > 0) & np.isfinite(steps), steps, 1e-8)
+    shifts = np.diag(steps)
+    return np.array([(fn(x + shift) - fn(x - shift)) for shift in shifts]) / (2 * steps[:, None])
+
+
+def _correlation(cov: Array) -> Array:
+    scale = np.sqrt(np.diag(cov))
+    return cov / np.outer(scale, scale)

@@ -1,0 +1,266 @@
+"""A table with its roles, checked and encoded once."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearner import InputError
+from superlearner.engine import Design, check_weights, encode
+
+from ._by_arm import read_propensity
+from ._labels import Arms, read_arms, read_outcome
+from ._names import as_names, listing, match_column
+from ._per_row import refuse_rows
+from ._sampling import Phase, TwoPhase, read_phase
+from ._types import Array
+
+_FEW_ROWS = 10
+_FEW_CLUSTERS = 30
+_IMPLAUSIBLE_Z = 4.5
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """A study as arrays, which is all that the mathematics sees."""
+
+    index: pd.Index
+    design: Design
+    arms: Arms
+    arm: Array  # each row's position among the arms
+    y: Array | None
+    is_binary: bool
+    weights: Array  # with mean one
+    clusters: Array | None
+    propensity: Array | None  # (arms, rows), where it is known
+    phase: Phase | None
+
+
+class Study:
+    """A table, and the role of each of its columns.
+
+    Parameters
+    ----------
+    data : DataFrame
+        It is copied, never changed.
+    outcome : column name, optional
+        Binary or continuous. Where it is missing, the chance of observing it is modelled. A `Mean` with its
+        own `f` needs no outcome.
+    treatment : column name
+        Two or more arms, with any labels.
+    covariates : list of column names
+        Baseline covariates. Text and categories become dummies. Gaps are imputed, with an indicator.
+    weights, cluster : column name, optional
+    propensity : float, column name or mapping by arm, optional
+        The known probability of treatment. A number or column is that of the treated arm. By default it is
+        estimated.
+    treated, event : label, optional
+        The treated arm, and the level of a binary outcome that is the event, where the labels do not say.
+    sampling : TwoPhase, optional
+
+    Attributes
+    ----------
+    outcome, treatment, covariates
+        The columns' names.
+    arms : tuple
+        The arms' labels.
+    treated, control, event
+        Their labels, or None where there is none or it is not known.
+    description : dict
+        How each role was read.
+
+    Examples
+    --------
+    >>> data = pd.DataFrame({"arm": ["placebo", "vaccine"] * 2, "ill": ["Yes", "No", "No", "No"]})
+    >>> study = Study(data, outcome="ill", treatment="arm")
+    >>> study.treated, study.event
+    ('vaccine', 'Yes')
+    """
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        outcome: Hashable | None = None,
+        treatment: Hashable | None = None,
+        covariates: Sequence[Hashable] | None = (),
+        *,
+        weights: Hashable | None = None,
+        cluster: Hashable | None = None,
+        propensity: Any = None,
+        treated: Any = None,
+        event: Any = None,
+        sampling: TwoPhase | None = None,
+    ) -> None:
+        if not isinstance(data, pd.DataFrame) or len(data) == 0:
+            raise InputError("The data must be a pandas DataFrame with at least one row.")
+        if treatment is None:
+            raise InputError("A study needs treatment=, the column that holds the arms.")
+        self._data = data = data.copy()
+        self.outcome, self.treatment, weights, cluster = (
+            _column_name(name, data) for name in (outcome, treatment, weights, cluster)
+        )
+        self.covariates = tuple(_column_name(name, data) for name in as_names(covariates))
+        _refuse_shared_roles(self.treatment, self.outcome, self.covariates)
+
+        arms, arm = read_arms(data[self.treatment], treated)
+        y, self.event = (None, None) if outcome is None else read_outcome(data[self.outcome], event)
+        row_weights = check_weights(
+            None if weights is None else data[weights], len(data), f"Weight {weights!r}"
+        )
+        design, encoding_notes = encode(data[list(self.covariates)])
+        splitting = [self.treatment] + [self.outcome] * (self.event is not None)
+        self._rows = rows = Rows(
+            index=data.index,
+            design=design,
+            arms=arms,
+            arm=arm,
+            y=y,
+            is_binary=self.event is not None,
+            weights=row_weights / row_weights.mean(),
+            clusters=None if cluster is None else _read_clusters(data[cluster]),
+            propensity=None if propensity is None else _known_propensity(propensity, arms, data),
+            phase=None if sampling is None else read_phase(sampling, data, data[splitting]),
+        )
+        self.arms = arms.labels
+        self.treated, self.control = (
+            None if i is None else self.arms[i] for i in (arms.treated, arms.control)
+        )
+        self.description = self._describe(weights, cluster, propensity)
+        self._notes = [*encoding_notes, *_size_notes(rows), *_allocation_notes(rows)]
+        self._notes += rows.phase.notes if rows.phase else []
+        self._last_fit: tuple[Any, Any] | None = None
+
+    @property
+    def y(self) -> Array:
+        """The outcome as numbers: 1 for the event, and NaN where it is missing."""
+        if self._rows.y is None:
+            raise InputError("The study has no outcome. Give Study an outcome=, or give Mean its own f=.")
+        return self._rows.y.copy()
+
+    @property
+    def weights(self) -> Array:
+        """The row weights, scaled to a mean of one."""
+        return self._rows.weights.copy()
+
+    @property
+    def sampling_weights(self) -> Array:
+        """Each row's inverse probability of being measured, and 0 if it was not."""
+        return np.ones(len(self._data)) if self._rows.phase is None else self._rows.phase.inverse.copy()
+
+    def column(self, name: Hashable) -> pd.Series:
+        """A copy of one column of the data. A misspelt name is an error that suggests the nearest."""
+        return self._data[_column_name(name, self._data)].copy()
+
+    def in_arm(self, label: Any) -> Array:
+        """Whether each row is in the given arm."""
+        return self._rows.arm == self._rows.arms.find(label)
+
+    def pair(self, treated: Any = None, control: Any = None) -> tuple[Any, Any]:
+        """The labels of a treated and a control arm, filling in whichever goes without saying."""
+        first, second = self._rows.arms.pair(treated, control)
+        return self.arms[first], self.arms[second]
+
+    def __repr__(self) -> str:
+        return "\n".join(["Study", *(f"  {role}: {text}" for role, text in self.description.items())])
+
+    def _describe(self, weights: Any, cluster: Any, propensity: Any) -> dict[str, str]:
+        rows = self._rows
+        roles = {rows.arms.treated: "treated, ", rows.arms.control: "control, "}
+        sizes = enumerate(np.bincount(rows.arm))
+        arms = ", ".join(f"{self.arms[i]!r} ({roles.get(i, '')}{size:,} rows)" for i, size in sizes)
+        lines = {
+            "Rows": f"{len(rows.arm):,} read, {np.count_nonzero(rows.weights):,} used",
+            "Treatment": f"{self.treatment!r}, with arms {arms}",
+        }
+        if rows.y is not None:
+            kind = f"continuous, from {np.nanmin(rows.y):.4g} to {np.nanmax(rows.y):.4g}"
+            if rows.is_binary:
+                kind = f"binary, the event is {self.event!r} ({np.nansum(rows.y):,.0f} events)"
+            lines["Outcome"] = f"{self.outcome!r}, {kind}, missing in {np.isnan(rows.y).sum():,} rows"
+        levels = [column.covariate for column in rows.design.columns if column.kind == "level"]
+        kinds = {name: f"{levels.count(name) + 1} levels" for name in levels}
+        numbers = {column.covariate for column in rows.design.columns if column.kind == "number"}
+        covariates = [
+            f"{c!r} ({'number' if c in numbers else kinds.get(c, '1 level')})" for c in self.covariates
+        ]
+        lines["Covariates"] = ", ".join(covariates) or "none"
+        if weights is not None:
+            lines["Weights"] = repr(weights)
+        if rows.clusters is not None:
+            lines["Clusters"] = f"{cluster!r}, {rows.clusters.max() + 1:,} clusters"
+        if propensity is not None:
+            lines["Propensity"] = (
+                f"known, {propensity!r}" if np.isscalar(propensity) else "known, by arm or row"
+            )
+        if rows.phase is not None:
+            lines["Sampling"] = rows.phase.description
+        return lines
+
+
+def _column_name(name: Any, data: pd.DataFrame) -> Hashable | None:
+    if not isinstance(name, Hashable):
+        raise InputError(f"Roles are given as column names, not as a {type(name).__name__}.")
+    return None if name is None else match_column(name, data.columns)
+
+
+def _refuse_shared_roles(treatment: Hashable, outcome: Hashable, covariates: Sequence[Hashable]) -> None:
+    if treatment == outcome:
+        raise InputError(f"Column {treatment!r} is both the treatment and the outcome. Name two columns.")
+    for role, name in (("treatment", treatment), ("outcome", outcome)):
+        if name in covariates:
+            raise InputError(f"Column {name!r} is the {role}, so it cannot be a covariate too. Remove it.")
+
+
+def _read_clusters(values: pd.Series) -> Array:
+    codes: Array = pd.factorize(values)[0]
+    refuse_rows(codes < 0, values.index, f"Cluster {values.name!r} is missing", "Give every row one.")
+    if codes.max() == 0:
+        raise InputError(f"Cluster {values.name!r} has one value. A variance needs at least two clusters.")
+    return codes
+
+
+def _known_propensity(source: Any, arms: Arms, data: pd.DataFrame) -> Array:
+    values = read_propensity(source, arms, data, "The propensity")
+    remedy = "Every row needs some chance of every arm: analyse the rows that have one."
+    refuse_rows((values == 0).any(axis=0), data.index, "The propensity is 0 or 1", remedy)
+    return values
+
+
+def _size_notes(rows: Rows) -> list[str]:
+    units = np.arange(len(rows.arm)) if rows.clusters is None else rows.clusters
+    unit = "rows" if rows.clusters is None else "clusters"
+    counted = rows.weights > 0
+    sizes = {a: len(np.unique(units[counted & (rows.arm == i)])) for i, a in enumerate(rows.arms.labels)}
+    if tiny := [arm for arm, size in sizes.items() if size < 2]:
+        raise InputError(
+            f"Treatment {rows.arms.column!r} has fewer than 2 {unit} with any weight in arm {listing(tiny)}. "
+            "Correct the label, or remove those rows."
+        )
+    notes = [
+        f"Arm {arm!r} has only {size} {unit}, so intervals that involve it are likely too narrow."
+        for arm, size in sizes.items()
+        if size < _FEW_ROWS
+    ]
+    if rows.clusters is not None and (count := rows.clusters.max() + 1) < _FEW_CLUSTERS:
+        notes.append(f"With only {count} clusters, the intervals are likely too narrow.")
+    if not counted.all():
+        notes.append(f"{(~counted).sum():,} rows have a weight of zero and do not count.")
+    return notes
+
+
+def _allocation_notes(rows: Rows) -> list[str]:
+    """Catch a known propensity that the arms' sizes contradict, such as 0.5 in a 2:1 trial."""
+    if rows.propensity is None:
+        return []
+    for code, chance in enumerate(rows.propensity):
+        excess = rows.weights * ((rows.arm == code) - chance)
+        excess = excess if rows.clusters is None else np.bincount(rows.clusters, excess)
+        if abs(excess.sum()) > _IMPLAUSIBLE_Z * np.linalg.norm(excess):
+            return [
+                f"The known propensity puts {np.mean(rows.weights * chance):.1%} of rows in arm "
+                f"{rows.arms.labels[code]!r}, but it holds {np.mean(rows.weights * (rows.arm == code)):.1%}. "
+                "If the propensity is wrong, so are the standard errors, and perhaps the estimates."
+            ]
+    return []

@@ -1,0 +1,92 @@
+"""An effect within each level of a baseline covariate."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from superlearner import InputError
+
+from ._effects import ATE
+from ._estimates import Estimates, concatenate
+from ._functional import default_name
+from ._labels import factorise
+from ._mean import Estimand, Mean
+from ._names import match_column
+from ._study import Study
+from ._types import Array
+
+MAX_SUBGROUPS = 50
+
+
+@dataclass(frozen=True)
+class Subgroups(Estimand):
+    """An effect within each level of a covariate, with a test of their equality in `Estimates.tests`.
+
+    Parameters
+    ----------
+    by : column name
+        One of the study's covariates. Rows where it is missing form a subgroup of their own.
+    effect : Estimand
+        By default `ATE()`. Ratios are compared on the log scale.
+
+    Examples
+    --------
+    >>> from tmle import RiskRatio
+    >>> Subgroups("sex", RiskRatio())
+    Subgroups(by='sex', effect=RiskRatio(treated=None, control=None))
+    """
+
+    by: Hashable
+    effect: Estimand = field(default_factory=ATE)
+
+    def means(self, study: Study) -> Sequence[Mean]:
+        inner = self.effect.means(study)
+        if any(mean.among is not None for mean in inner):
+            raise InputError("Subgroups cannot be nested. Combine the two columns into one covariate.")
+        return [
+            replace(mean, among=members, name=f"{mean.name or default_name(mean, study)}, {group}")
+            for group, members in levels_of(baseline_column(study, self.by)).items()
+            for mean in inner
+        ]
+
+    def combine(self, means: Estimates, study: Study) -> Estimates:
+        groups, inner = levels_of(baseline_column(study, self.by)), self.effect.means(study)
+        plain = tuple(mean.name or default_name(mean, study) for mean in inner)
+        parts = []
+        for position, group in enumerate(groups):
+            own = replace(
+                means.select(slice(position * len(inner), (position + 1) * len(inner))), _names=plain
+            )
+            effect = self.effect.combine(own, study)
+            names, odds = ([f"{n}, {group}" for n in x] for x in (effect._names, effect._common_odds_ratios))
+            parts.append(replace(effect, _names=tuple(names), _common_odds_ratios=tuple(odds)))
+        result, width = concatenate(parts), len(effect._names)
+        tests = {
+            f"{name} is equal across {self.by}": result.select(slice(j, None, width)).test_equal().to_dict()
+            for j, name in enumerate(effect._names)
+        }
+        return replace(result, _tests=tests)
+
+
+def baseline_column(study: Study, name: Hashable) -> pd.Series:
+    column = match_column(name, study._data.columns)
+    if column not in study.covariates:
+        raise InputError(
+            f"Column {name!r} must be one of the study's covariates to modify an effect. Add it."
+        )
+    return study._data[column]
+
+
+def levels_of(values: pd.Series) -> dict[str, Array]:
+    """Each level's description and members."""
+    if not 2 <= (count := values.nunique(dropna=False)) <= MAX_SUBGROUPS:
+        raise InputError(
+            f"Column {values.name!r} has {count:,} different values, and subgroups need 2 to {MAX_SUBGROUPS}. "
+            "Add a covariate that groups it."
+        )
+    labels, codes = factorise(values, f"Column {values.name!r}")
+    described: dict[int, Any] = {**dict(enumerate(labels)), -1: "missing"}
+    return {f"{values.name} = {x}": codes == code for code, x in described.items() if np.any(codes == code)}
