@@ -1,0 +1,96 @@
+"""Before a trial: what a closeout of a given size could show."""
+
+import os
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from tmle import OneStep, TwoPhase, run_simulation
+
+from ._estimate import estimate
+from ._kernel import Kernel
+from ._scenario import Scenario, simulate_trial, true_curve
+from ._trial import Trial
+from ._working_model import working_model
+
+_QUARTILES = (0.04, 0.41, 0.78)  # of the simulated marker
+_TEST = ("working model", "efficacy varies")
+
+
+def plan_closeout(
+    n: int,
+    scenario: Scenario | None = None,
+    *,
+    at: Any = _QUARTILES,
+    replicates: int = 200,
+    checkpoint: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    random_state: int = 0,
+) -> pd.DataFrame:
+    """Simulate a trial many times, and analyse each by the kernel and by the linear working model.
+
+    The analyses use `OneStep` with GLMs, the default bandwidth and 95% Fieller intervals.
+
+    Parameters
+    ----------
+    n : int
+        The size of both arms together.
+    scenario : Scenario, optional
+    at : list of float
+        Marker values. By default its quartiles.
+    replicates, checkpoint, n_jobs, random_state
+        As for `tmle.run_simulation`.
+
+    Returns
+    -------
+    DataFrame
+        By method and marker value: `true_ve`; the `median_width` of the efficacy interval; the share that
+        are `unbounded`, counting those that do not exist; and the `power` to show efficacy above zero. The
+        last row has the power to detect that efficacy varies. Shares come with their Monte Carlo errors. A
+        trial that cannot be analysed counts as unbounded, and as showing nothing.
+
+    Examples
+    --------
+    >>> plan = plan_closeout(4000, Scenario(closeout=0.5), at=[0.4], replicates=3)
+    >>> plan.index.tolist()
+    [('kernel', '0.4'), ('working model', '0.4'), ('working model', 'efficacy varies')]
+    """
+    scenario = scenario or Scenario()
+    truth = true_curve(at, scenario)["ve"]
+    simulation = run_simulation(
+        partial(simulate_trial, n, scenario=scenario),
+        partial(_analyse, at=truth.index.tolist(), propensity=None if scenario.confounding else 0.5),
+        replicates=replicates,
+        checkpoint=checkpoint,
+        n_jobs=n_jobs,
+        random_state=random_state,
+    )
+    rows = {}
+    for key, runs in simulation.results.groupby(level=["method", "S"], sort=False):
+        widths = (runs["upper"] - runs["lower"]).fillna(np.inf).to_numpy()
+        widths = np.append(widths, [np.inf] * (replicates - len(runs)))
+        shown = runs["p_value"] < 0.05 if key == _TEST else runs["lower"] > 0
+        rows[key] = {"power": shown.sum() / replicates}
+        if key != _TEST:
+            rows[key] |= {"median_width": np.median(widths), "unbounded": np.isinf(widths).mean()}
+    table = pd.DataFrame(rows).T.rename_axis(["method", "S"]).assign(true_ve=[*truth, *truth, np.nan])
+    for share in ("unbounded", "power"):
+        table[f"{share}_mcse"] = np.sqrt(table[share] * (1 - table[share]) / replicates)
+    return table[["true_ve", "median_width", "unbounded", "unbounded_mcse", "power", "power_mcse"]]
+
+
+def _analyse(data: pd.DataFrame, at: list[float], propensity: float | None) -> pd.DataFrame:
+    sampling = TwoPhase(probability="pi") if "pi" in data else None
+    trial = Trial(data, "A", "Y", "S", "Sc", ["W"], propensity=propensity, sampling=sampling)
+    estimator = OneStep("glm", "glm", "glm")
+    model = working_model(trial, at, estimator=estimator)
+    curves = {"kernel": estimate(trial, Kernel(at), estimator), "working model": model}
+    tables = {
+        name: c.summary()[["estimate", "std_error", "lower", "upper"]].rename(str)
+        for name, c in curves.items()
+    }
+    table = pd.concat(tables, names=["method", "S"]).assign(p_value=np.nan)
+    table.loc[_TEST, "p_value"] = model.test_variation()["p_value"]
+    return table

@@ -1,0 +1,54 @@
+"""One contrast as a table, with the reason why any of its rows is not to be trusted."""
+
+import numpy as np
+import pandas as pd
+
+from ._contrasts import RATIOS, denominator_t, fieller, from_ratio, gradient, value, variance
+from ._markers import Array
+
+FEW_CASES = 5
+_ROUNDING = 1e-9
+
+
+def contrast_table(
+    contrast: str, interval: str, psi: Array, cov: Array, z: float, cases: Array
+) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        risk1, risk0 = value("risk1", psi), value("risk0", psi)
+        estimate, error = value(contrast, psi), np.sqrt(variance(gradient(contrast, psi), cov))
+        has_size, no_cases = psi[0] > 0, (psi[1] == 0) & (cov[1, 1] == 0)
+        faults = {"the stratum's estimated size is not positive": psi[0] <= 0}
+        if contrast != "risk0":
+            faults["no treated cases"] = no_cases
+            faults["the treated risk is estimated outside [0, 1]"] = has_size & _outside(risk1, 0)
+        if contrast != "risk1":
+            faults["the untreated risk is estimated at or below zero"] = has_size & (risk0 <= 0)
+            faults["the untreated risk is estimated above 1"] = has_size & (risk0 > 1 + _ROUNDING)
+
+        if contrast in RATIOS:
+            defined = has_size & (risk1 >= 0) & (risk0 > 0)
+            error = np.where(defined & (error > 0), error, np.nan)
+            ratios = risk1 / risk0 * np.exp(z * np.array([-error, error]))
+            vague = np.abs(denominator_t(psi, cov)) <= z
+            if interval == "fieller":
+                ratios = np.where(has_size & ~no_cases, fieller(psi, cov, z), np.nan)
+                empty = has_size & ~no_cases & np.isnan(ratios[0]) & np.isfinite(cov).all(axis=(0, 1))
+                faults["no ratio fits: the data contradict the crossover assumption"] = empty
+            consequence = "unbounded" if interval == "fieller" else "Wald is unreliable"
+            faults[f"{consequence}: the untreated risk cannot be told from zero"] = vague & ~no_cases
+            limits = np.sort(from_ratio(contrast, ratios), axis=0)
+        else:
+            defined = has_size & ~_outside(estimate, -1 if contrast == "rd" else 0)
+            error = np.where(has_size & (error > _ROUNDING), error, np.nan)
+            limits = estimate + z * np.array([-error, error])
+            faults["the estimate has no variance"] = has_size & np.isnan(error) & ~no_cases & defined
+        if contrast != "risk0":
+            faults[f"under {FEW_CASES} treated cases"] = (cases < FEW_CASES - _ROUNDING) & ~no_cases
+    notes = ["; ".join(fault for fault, rows in faults.items() if rows[j]) for j in range(psi.shape[1])]
+    estimate = np.where(defined & np.isfinite(estimate), estimate, np.nan)
+    columns = {"estimate": estimate, "std_error": error, "lower": limits[0], "upper": limits[1]}
+    return pd.DataFrame({**columns, "note": notes, "effective_cases": cases})
+
+
+def _outside(values: Array, low: float) -> Array:
+    return (values < low - _ROUNDING) | (values > 1 + _ROUNDING)

@@ -1,0 +1,224 @@
+"""Project each arm's risk onto m(s) = expit(b(s)' beta)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from tmle import TMLE, Estimates, Fit, Mean
+
+from ._basis import Basis
+from ._curve import Curve
+from ._estimate import announce, details, overall_means, quietly, start
+from ._kernel import default_points, read_points
+from ._markers import Array, quantiles
+from ._trial import Trial
+
+_MOST_PASSES = 6
+_SETTLED = 0.01  # of a standard error
+_ARMS = ("treated", "untreated")
+
+
+class WorkingModel(Curve):
+    """A `Curve` from `working_model`. Its `psi` is scaled so that psi1 is one.
+
+    Examples
+    --------
+    >>> from crossover import simulate_trial
+    >>> trial = Trial(simulate_trial(5000), "A", "Y", "S", "Sc", ["W"], propensity=0.5)
+    >>> working_model(trial, estimator=TMLE("glm")).coefficients().index.tolist()
+    ['treated: intercept', 'treated: S', 'untreated: intercept', 'untreated: S']
+    """
+
+    _remedy = "A lower degree, fewer knots or a few wide bins would help; otherwise rely on overall efficacy."
+
+    @property
+    def solved(self) -> bool:
+        """Whether both arms' equations have a solution."""
+        return bool(np.isfinite(self._psi).all())
+
+    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """Each arm's coefficients on the log-odds scale, with Wald intervals."""
+        return self._extra(0, 2).summary(level).drop(columns="scale")
+
+    def test_variation(self) -> pd.Series:
+        """Wald's test that efficacy does not vary with the marker: its statistic, df and p_value.
+
+        It compares log RR at as many points as the basis has terms, over the central 80% of the treated.
+        """
+        return self._extra(2, 3).test_equal()
+
+    def _extra(self, first: int, last: int) -> Estimates:
+        offset, size = self._psi.size + 2, self._details["terms"]
+        return self.estimates.select(slice(offset + first * size, offset + last * size))
+
+    def _own_notes(self) -> list[str]:
+        if not self.solved:
+            return ["the model's equations have no solution"] * len(self._strata)
+        return ["outside the range of the marker" * bool(row) for row in self._strata["extrapolated"]]
+
+    def _display(self) -> tuple[list[str], pd.DataFrame, list[str]]:
+        before, table, after = super()._display()
+        test = f"Test that efficacy does not vary with the marker: p = {self.test_variation()['p_value']:.3g}"
+        return before, table, [test, *after]
+
+
+def working_model(
+    trial: Trial, at: Any = None, degree: int = 1, estimator: TMLE | None = None, *, knots: Any = None
+) -> WorkingModel:
+    """Fit a smooth logistic curve to each arm's risk: more precise than a kernel, and with no bandwidth.
+
+    The target is the projection of the true risks onto the model, so inference holds when it is wrong. If
+    the equations have no solution, as happens with few untreated cases, the estimates are missing, `solved`
+    is False, and a warning says so.
+
+    Parameters
+    ----------
+    trial : Trial
+    at : list of float, optional
+        Where to report the curve. By default the points of `Kernel()`.
+    degree : int
+    estimator : tmle.TMLE or tmle.OneStep, optional
+    knots : int or list of float, optional
+        Interior knots, or how many to put at quantiles, to make the basis a spline of that degree.
+
+    Returns
+    -------
+    WorkingModel
+
+    Examples
+    --------
+    >>> from crossover import simulate_trial
+    >>> trial = Trial(simulate_trial(5000), "A", "Y", "S", "Sc", ["W"], propensity=0.5)
+    >>> working_model(trial, at=[0.2, 0.6], estimator=TMLE("glm")).summary("log_rr").shape
+    (2, 6)
+    """
+    fit, markers = start(trial, estimator), trial._markers
+    basis = Basis.learn(markers, degree, knots)
+    s = np.where(markers.known, markers.values.iloc[:, 0], np.nan)
+    treated = s[markers.of_treated]
+    points = (
+        default_points(s[:, None], markers.weights * markers.treated) if at is None else read_points(at, 1)
+    )[:, 0]
+    low, high = quantiles(treated, markers.weights[markers.of_treated], [0.1, 0.9])
+    tested = np.linspace(*((low, high) if low < high else (treated.min(), treated.max())), num=basis.size)
+
+    solution, notes = _solve(fit, trial, basis(s))
+    terms, to_reported = basis.reported(markers.names[0])
+    names = [f"psi{j} at {point!r}" for j in (1, 2, 3) for point in points.tolist()]
+    names += [*solution.estimate.index[-2:], *(f"{arm}: {term}" for arm in _ARMS for term in terms)]
+    names += [f"log RR at {point!r}" for point in tested.tolist()]
+
+    def report(x: Array) -> dict[str, float]:
+        beta = x[:-2].reshape(2, -1)
+        risk1, risk0 = expit(beta @ basis(points).T)
+        log_risk1, log_risk0 = np.log(expit(beta @ basis(tested).T))
+        parts = [
+            np.ones(len(points)),
+            risk1,
+            1 - risk0,
+            x[-2:],
+            *(beta @ to_reported.T),
+            log_risk1 - log_risk0,
+        ]
+        return dict(zip(names, np.concatenate(parts), strict=True))
+
+    result = solution.transform(report)
+    risk1 = result.select(slice(len(points), 2 * len(points))).summary()
+    columns = {
+        "position": points,
+        "cases": ((risk1["estimate"] / risk1["std_error"]) ** 2).to_numpy(),  # that would be as precise
+        "extrapolated": (points < treated.min()) | (points > treated.max()),
+    }
+    table = pd.DataFrame(columns, index=points)
+    result.attrs["curve"] = details(trial, "WorkingModel", basis.describe(), table, [*trial._notes, *notes])
+    result.attrs["curve"]["terms"] = basis.size
+    model = WorkingModel(result)
+    announce(model.diagnostics.notes)
+    return model
+
+
+def _solve(fit: Fit, trial: Trial, b: Array) -> tuple[Estimates, list[str]]:
+    """Both arms' beta, then the overall risks.
+
+    Each pass estimates the equations at the current beta by TMLE. Their change with beta is estimated by
+    inverse weighting, which needs no refit, and that gives the next beta.
+    """
+    size = b.shape[1]
+    weights = fit.weights(Mean(trial.study.treated, b[:, 0], support="signed")).to_numpy()
+    rows, share = b[weights > 0], weights[weights > 0]
+    risks = quietly(fit, overall_means(trial)).estimate.to_numpy()
+    constant = np.linalg.lstsq(rows, np.ones(len(rows)))[0]
+    beta = np.outer(logit(np.clip(risks, 1e-6, 1 - 1e-6)), constant)  # only a start
+    for _ in range(_MOST_PASSES):
+        means = quietly(fit, [*_equation_means(trial, b, beta), *overall_means(trial)])
+        scores = _scores(means.estimate.to_numpy(), size)
+        moments = scores + expit(beta @ rows.T) * share @ rows
+        roots = [_root(rows, share, *arm) for arm in zip(moments, beta, strict=True)]
+        found, inverses = (np.array(part) for part in zip(*roots, strict=True))
+
+        def linearised(
+            x: Array, found: Array = found, inverses: Array = inverses, scores: Array = scores
+        ) -> Array:
+            return np.append(found + np.einsum("aij,aj->ai", inverses, _scores(x, size) - scores), x[-2:])
+
+        names = [*range(2 * size), *means.estimate.index[-2:]]
+        solution = means.transform(lambda x, names=names, f=linearised: dict(zip(names, f(x), strict=True)))
+        moved = np.abs(found - beta).ravel() / solution.summary()["std_error"].to_numpy()[:-2]
+        beta = np.where(np.isnan(found), beta, found)
+        if not (moved > _SETTLED).any():
+            break
+    notes = [
+        f"The working model's equations have no solution for the {arm} risk: no risks between 0 and 1 fit the "
+        "data, as happens when cases are few."
+        for arm, root in zip(_ARMS, found, strict=True)
+        if np.isnan(root).any()
+    ]
+    if (moved > 10 * _SETTLED).any():
+        notes.append(
+            f"The working model's last pass still moved it by {np.nanmax(moved):.2g} standard errors."
+        )
+    return solution, notes
+
+
+def _equation_means(trial: Trial, b: Array, beta: Array) -> list[Mean]:
+    """Phi(b(S) (Y - m1(S)), 1), then Phi(b(S) (1 - m0(S)), 1), then Phi((1 - Y) b(Sc), 0)."""
+    y, (treated, control) = trial._markers.y, trial.study.pair()
+    m1, m0 = expit(beta @ b.T)
+    functions = {
+        "Treated residual": (treated, b.T * (y - m1)),
+        "Modelled non-cases": (treated, b.T * (1 - m0)),
+        "Untreated non-cases": (control, np.where(y == 1, 0, b.T)),
+    }
+    return [
+        Mean(arm, f, support="signed", name=f"{name}, term {j + 1}")
+        for name, (arm, columns) in functions.items()
+        for j, f in enumerate(columns)
+    ]
+
+
+def _scores(means: Array, size: int) -> Array:
+    residual, modelled, observed = means[: 3 * size].reshape(3, size)
+    return np.array([residual, modelled - observed])
+
+
+def _root(b: Array, share: Array, moments: Array, beta: Array) -> tuple[Array, Array]:
+    """Solve E[b m] = moments by damped Newton steps. Returns beta and the inverse of E[m (1 - m) b b']."""
+
+    def loss(beta: Array) -> float:
+        return float(share @ np.logaddexp(0, b @ beta) - moments @ beta)
+
+    for _ in range(60):
+        m = expit(b @ beta)
+        information = b.T * (share * m * (1 - m)) @ b
+        # The loss of attainable moments is an entropy, so a negative one proves that there is no root.
+        if loss(beta) < 0 or np.linalg.cond(information) > 1e13:
+            break
+        step = np.linalg.solve(information, moments - share * m @ b)
+        if np.abs(b @ step).max() < 1e-7:
+            return beta + step, np.linalg.inv(information)
+        while loss(beta + step) > loss(beta) + 1e-14:
+            step /= 2
+        beta = beta + step
+    return np.full_like(beta, np.nan), np.full_like(information, np.nan)
