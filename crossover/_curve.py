@@ -45,6 +45,7 @@ class Curve:
         self.estimates = estimates
         self._details: dict[str, Any] = estimates.attrs["curve"]
         self._strata: pd.DataFrame = self._details["strata"]
+        self._bands: dict[tuple[str, float], float] = {}
 
     @property
     def psi(self) -> pd.DataFrame:
@@ -98,7 +99,10 @@ class Curve:
             missing, and a Fieller limit may be infinite.
         """
         _check_options(contrast, interval)
-        z = self._critical_value(contrast, level, simultaneous)
+        z = self.estimates.critical_value(level)
+        if simultaneous:
+            key = "rr" if contrast in RATIOS else contrast, level
+            z = self._bands[key] = self._bands.get(key) or self._band_quantile(*key)
         table = contrast_table(contrast, interval, self._psi, self._cov, z, self._strata["cases"].to_numpy())
         pairs = zip(self._own_notes(), table["note"], strict=True)
         table["note"] = [
@@ -189,9 +193,7 @@ class Curve:
         singular = (self.smallest_eigenvalue < _SINGULAR) & (np.einsum("iik->ik", self._cov) > 0).all(axis=0)
         return ["the covariance of psi1 to psi3 is singular" * bool(row) for row in singular]
 
-    def _critical_value(self, contrast: str, level: float, simultaneous: bool) -> float:
-        if not simultaneous:
-            return self.estimates.critical_value(level)
+    def _band_quantile(self, contrast: str, level: float) -> float:
         with np.errstate(all="ignore"):
             slopes = pivot_gradient(self._psi) if contrast in RATIOS else gradient(contrast, self._psi)
         slopes = np.nan_to_num(slopes, posinf=0, neginf=0)

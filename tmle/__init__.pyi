@@ -16,6 +16,7 @@ from ._mean import Estimand as Estimand
 from ._mean import Mean as Mean
 from ._msm import MSM as MSM
 from ._sampling import TwoPhase as TwoPhase
+from ._scheduler import use_scheduler as use_scheduler
 from ._simulation import Simulation as Simulation
 from ._simulation import run_simulation as run_simulation
 from ._study import Study as Study

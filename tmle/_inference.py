@@ -11,7 +11,7 @@ from superlearner import InputError
 from ._types import Array
 
 _DRAWS = 100_000
-_NUMBERS_AT_ONCE = 2_000_000
+_BLOCK = 2_000
 
 
 def covariance(influence: Array, clusters: Array | None) -> Array:
@@ -37,8 +37,7 @@ def largest_t(cov: Array, two_sided: bool) -> Array:
     values, vectors = np.linalg.eigh(_correlation(cov[np.ix_(varies, varies)]))
     root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T  # symmetric, so continuous in cov
     rng = np.random.default_rng(0)
-    blocks = np.array_split(np.arange(_DRAWS), 1 + _DRAWS * len(root) // _NUMBERS_AT_ONCE)
-    draws = (root @ rng.standard_normal((len(root), len(block))) for block in blocks)
+    draws = (root @ rng.standard_normal((len(root), _BLOCK), np.float32) for _ in range(_DRAWS // _BLOCK))
     return np.concatenate([(np.abs(t) if two_sided else t).max(axis=0) for t in draws])
 
 

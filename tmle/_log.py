@@ -1,6 +1,6 @@
 """Gather the diagnostics of one estimation as it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -32,7 +32,7 @@ class Log:
     _propensity: Fitted | None = None
     _bounded: dict[int, Array] = field(default_factory=dict)
     _missing: dict[int, Array] = field(default_factory=dict)
-    _targeting: list[tuple[int, str, float, float, int]] = field(default_factory=list)
+    _targeting: list[tuple[tuple[int, str], tuple[float, ...]]] = field(default_factory=list)
     _constant: dict[str, None] = field(default_factory=dict)
     _outside: dict[str, None] = field(default_factory=dict)
 
@@ -46,7 +46,8 @@ class Log:
 
     def solved(self, position: int, functional: Functional, solution: Solution) -> None:
         moved, name = solution.fluctuation, functional.name
-        self._targeting.append((position, name, moved.epsilon, solution.influence.mean(), moved.n_clipped))
+        row = moved.epsilon, solution.influence.mean(), moved.n_clipped
+        self._targeting.append(((position, name), row))
         self.notes += functional.notes
         if not solution.influence.any():
             self._constant[name] = None
@@ -62,18 +63,22 @@ class Log:
             )
 
     def diagnostics(self) -> Diagnostics:
-        tables = [table for fit in self._fits.values() for table in fit.learners]
-        learners = (
-            pd.concat(tables) if tables else pd.DataFrame(columns=["model", "learner", "weight", "risk"])
-        )
-        targeting = pd.DataFrame(self._targeting, columns=["position", "mean", "epsilon", "score", "clipped"])
-        targeting = targeting.groupby(["position", "mean"]).mean().droplevel("position")
+        fitted, learners = _average(row for fit in self._fits.values() for row in fit.learners)
+        solved, targeting = _average(self._targeting)
+        # Estimands share means, so a mean that was solved twice in the same way is listed once.
+        means = {(name, *map(str, row)): row for (_, name), row in zip(solved, targeting, strict=True)}
         return Diagnostics(
             notes=tuple(dict.fromkeys(self._all_notes())),
-            learners=learners.groupby(["model", "learner"], sort=False).mean(),
+            learners=pd.DataFrame(
+                learners, pd.MultiIndex.from_tuples(fitted, names=["model", "learner"]), ["weight", "risk"]
+            ),
             overlap=self._overlap(),
             propensity=self._histogram(),
-            targeting=targeting.reset_index().drop_duplicates().set_index("mean"),
+            targeting=pd.DataFrame(
+                list(means.values()),
+                pd.Index([key[0] for key in means], name="mean"),
+                ["epsilon", "score", "clipped"],
+            ),
             data=dict(self.data),
             settings=dict(self.settings),
             versions=dict(versions()),
@@ -128,3 +133,11 @@ class Log:
         return pd.DataFrame(
             {"arm": labels[arm], "had": labels[had], **edges, "rows": counts[arm, had, position]}
         )
+
+
+def _average(rows: Iterable[tuple[Any, Sequence[float]]]) -> tuple[list[Any], list[Array]]:
+    """The distinct keys, and the mean of each one's rows over the repeats."""
+    groups: dict[Any, list[Sequence[float]]] = {}
+    for key, row in rows:
+        groups.setdefault(key, []).append(row)
+    return list(groups), [np.mean(group, axis=0) for group in groups.values()]

@@ -1,12 +1,12 @@
 """The cross-fitted regressions behind a mean: outcome, propensity, missingness and two-phase imputation."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from superlearner.engine import Design, cross_fit
 
@@ -20,7 +20,7 @@ _FEWEST_TO_IMPUTE = 20
 @dataclass(frozen=True, eq=False)
 class Fitted:
     values: Array  # (arms or functions, rows)
-    learners: tuple[pd.DataFrame, ...] = ()
+    learners: tuple[tuple[tuple[str, str], tuple[float, float]], ...] = ()  # (model, learner), (weight, risk)
     notes: tuple[str, ...] = ()
 
 
@@ -159,15 +159,10 @@ class Nuisances:
             random_state=self.seed,
             label=title,
         )
-        table = pd.DataFrame(
-            {
-                "model": np.repeat(models or [title], fit.weights.shape[1]),
-                "learner": np.tile(fit.weights.columns, len(fit.weights)),
-                "weight": fit.weights.to_numpy().ravel(),
-                "risk": fit.risks.to_numpy().ravel(),
-            }
-        )
-        return Fitted(fit.predictions, (table,), tuple(f"{title} model: {note}" for note in fit.notes))
+        names = itertools.product(models or [title], fit.weights.columns)
+        scores = zip(fit.weights.to_numpy().ravel(), fit.risks.to_numpy().ravel(), strict=True)
+        learners = tuple(zip(names, scores, strict=True))
+        return Fitted(fit.predictions, learners, tuple(f"{title} model: {note}" for note in fit.notes))
 
 
 def merge(values: Array, fits: Sequence[Fitted]) -> Fitted:

@@ -15,7 +15,18 @@ _WORKER_SECONDS = 10
 
 @contextmanager
 def use_scheduler(address: str | None) -> Iterator[None]:
-    """Within this context, replicates and fold fits run on the Dask cluster at `address`, if one is given."""
+    """Within this context, replicates and fold fits run on a Dask cluster.
+
+    Parameters
+    ----------
+    address : str or None
+        The scheduler's address. None leaves the work on this machine.
+
+    Examples
+    --------
+    >>> with use_scheduler(None):  # or "tcp://127.0.0.1:8786"
+    ...     pass
+    """
     if address is None:
         yield
         return
