@@ -7,9 +7,12 @@ import platform
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _PACKAGES = ("tmle-toolkit", "numpy", "scipy", "pandas", "scikit-learn", "cvxpy", "numba", "xgboost")
 
@@ -51,6 +54,21 @@ class Diagnostics:
     data: dict[str, str] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     versions: dict[str, str] = field(default_factory=dict)
+
+    def plot_overlap(self, ax: Axes | None = None) -> Axes:
+        """Draw each arm's propensity among the rows that had that arm (upward) and the rest (downward)."""
+        from ._plots import overlap
+
+        return overlap(self, ax)
+
+    def plot_learners(self, ax: Axes | None = None) -> Axes:
+        """Draw the learners' cross-validated risks and weights, with a panel for each model.
+
+        Three or more regressions of your own functions, as in an efficacy curve, share one panel.
+        """
+        from ._plots import learners
+
+        return learners(self, ax)
 
     def __repr__(self) -> str:
         tables = {"Learners": self.learners, "Overlap": self.overlap, "Targeting": self.targeting}

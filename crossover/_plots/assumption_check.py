@@ -1,0 +1,40 @@
+"""The comparisons that come closest to contradicting the crossover assumption."""
+
+import textwrap
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from .._assumption import AssumptionCheck
+
+_MOST_ROWS = 12
+
+
+def assumption(check: AssumptionCheck, ax: Axes | None) -> Axes:
+    """Bars are one standard error: 95% intervals of the worst of many would often suggest a violation."""
+    worst = check.table.head(_MOST_ROWS)
+    ax = ax or plt.subplots(figsize=(8.6, 1.7 + 0.3 * len(worst)), layout="constrained")[1]
+    y, violated = np.arange(len(worst)), (worst["p_value"] <= 0.05).to_numpy()
+    for rows, label, style in (
+        (violated, "Contradicts the assumption", {"fmt": "D", "color": "#D55E00"}),
+        (~violated, "Compatible with it", {"fmt": "o", "color": "#0072B2", "markerfacecolor": "white"}),
+    ):
+        if rows.any():
+            ax.errorbar(worst["excess"][rows], y[rows], xerr=worst["std_error"][rows], label=label, **style)  # type: ignore[arg-type]
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set_xlabel(
+        "Untreated non-cases less all treated, as shares of the group, \N{PLUS-MINUS SIGN} 1 standard error\n"
+        "The assumption keeps this at or below zero"
+    )
+    names = [textwrap.fill(f"{values}, among {group}", 48, max_lines=2) for values, group in worst.index]
+    ax.set_yticks(y, names, parse_math=False, fontsize="small")
+    ax.set_ylim(len(worst) - 0.5, -0.5)
+    ax.set_ylabel(f"The worst {len(worst)} of {len(check.table)}")
+    p_values = ax.secondary_yaxis("right")
+    p_values.set_yticks(y, ["< 0.001" if p < 0.001 else f"{p:.3f}" for p in worst["p_value"]])
+    p_values.set_ylabel("Adjusted p-value")
+    ax.legend(fontsize="small", frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
+    return ax

@@ -1,0 +1,95 @@
+"""Efficacy, the two risks, and efficacy under other settings, each along the marker."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+
+from .._curve import Curve
+from .._sensitivity import Sensitivity
+from .panel import Panel
+
+_BLUE, _NAVY, _RED = "#0072B2", "#003B5C", "#D55E00"
+_SHAPES = "sD^Pp"
+_MOST_NAMED = 5  # curves on each side of the main one
+
+
+def efficacy(curve: Curve, ax: Axes | None, level: float) -> Axes:
+    table, band = curve.summary(level=level), curve.summary(level=level, simultaneous=True)
+    overall = curve.overall(level=level)["estimate"]
+    panel = Panel(curve, ax, "Efficacy", _floor([table, band], overall), 1)
+    panel.estimates(table, "Efficacy", _NAVY)
+    panel.intervals(table, f"{100 * level:g}% pointwise", _BLUE, 0.35)
+    if len(table) > 1:
+        panel.intervals(band, f"{100 * level:g}% simultaneous", _BLUE, 0.12)
+    if np.isfinite(overall):
+        panel.ax.axhline(overall, color=_RED, linestyle="--", label=f"Overall: {overall:.0%}")
+    endless, band_endless = (np.isinf(t["lower"].to_numpy()) for t in (table, band))
+    panel.mark(endless, "No lower limit", "v", "black")
+    panel.mark(band_endless & ~endless, "No simultaneous\nlower limit", "v", "0.65")
+    panel.mark_beyond(np.where(band_endless, np.nan, [band["lower"]]), "Continues off the axis")
+    for x, value in zip(panel.axis.x, table["estimate"], strict=True):
+        if value < panel.low:
+            place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "rotation": 90}
+            box = {"facecolor": "white", "linewidth": 0, "pad": 1}
+            panel.ax.annotate(f"{value:,.0%}", (x, panel.low), (0, 16), size="x-small", bbox=box, **place)
+    return panel.finish([table])
+
+
+def risks(curve: Curve, ax: Axes | None, level: float) -> Axes:
+    untreated, treated = (curve.summary(risk, level=level) for risk in ("risk0", "risk1"))
+    limits = np.vstack([table[["lower", "upper", "estimate"]].T for table in (untreated, treated)])
+    high = min(np.nanmax(limits, initial=0), 1) or 1
+    panel = Panel(curve, ax, "Risk of the endpoint", max(np.nanmin(limits, initial=0), -high / 2), high)
+    panel.estimates(untreated, "If untreated", _RED, -0.12, marker="s", linestyle="--")
+    panel.intervals(untreated, f"{100 * level:g}% pointwise, untreated", _RED, 0.15, -0.12)
+    panel.estimates(treated, "If treated", _NAVY, 0.12)
+    panel.intervals(treated, f"{100 * level:g}% pointwise, treated", _BLUE, 0.35, 0.12)
+    panel.mark_beyond(limits, "Continues off the axis")
+    return panel.finish([untreated, treated])
+
+
+def sensitivity(result: Sensitivity, ax: Axes | None) -> Axes:
+    tables = {value: curve.summary() for value, curve in result.curves.items()}
+    main, middle = tables[result.reference], list(tables).index(result.reference)
+    others = [table.assign(lower=np.nan) for table in tables.values()]
+    curve = result.curves[result.reference]
+    panel = Panel(curve, ax, "Efficacy", _floor([main, *others], curve.overall()["estimate"]), 1)
+    farthest = max(middle, len(tables) - 1 - middle, 1)
+    every = 1 + (farthest - 1) // _MOST_NAMED
+    for steps, (value, table) in enumerate(tables.items(), -middle):
+        if steps == 0:
+            panel.estimates(table, f"{value:.3g} (main analysis)", "black", linewidth=2.2)
+            continue
+        color = 1 - (1 - np.array(to_rgb(_BLUE if steps > 0 else _RED))) * (1 - 0.4 * abs(steps) / farthest)
+        panel.estimates(
+            table,
+            f"{value:.3g}" if steps % every == 0 else "_unnamed",
+            color,
+            0.4 * steps / farthest,
+            marker=_SHAPES[(abs(steps) - 1) // every],
+            markersize=4,
+            linestyle="-" if steps > 0 else "--",
+            linewidth=1,
+        )
+    panel.intervals(main, "95% pointwise, main", "0.3", 0.15)
+    endless = np.isinf(main["lower"].to_numpy())
+    panel.mark(endless, "No lower limit", "v", "black")
+    values = [main["lower"], *(table["estimate"] for table in others)]
+    panel.mark_beyond(np.where(endless, np.nan, values), "Continues off the axis")
+    # The hatching is the main analysis's. Any other curve shows its own notes by hollow dots.
+    lost = (
+        np.any([table["estimate"].isna() for table in others], axis=0) & main["estimate"].notna().to_numpy()
+    )
+    panel.mark(lost, "No estimate at\nsome other value", "+", "black", row=1)
+    return panel.finish([main], result.parameter.capitalize())
+
+
+def _floor(tables: list[pd.DataFrame], overall: float) -> float:
+    """Efficacy has no least value. Show down to -100%, or further to leave room below a sound estimate."""
+    rows = pd.concat(tables)
+    sound = np.append(rows["estimate"][rows["note"] == ""], overall)
+    lowest = np.nanmin(np.append(rows[["estimate", "lower"]], overall), initial=0)
+    return float(max(lowest, min(-1, 1.5 * np.nanmin(sound, initial=0))))
