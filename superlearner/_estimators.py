@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-import warnings
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -20,7 +19,7 @@ from ._checks import check_weights, describe_rows
 from ._display import as_html, as_text
 from ._encoding import Encoder
 from ._ensemble import Problem, fit_ensemble
-from ._errors import AnalysisWarning, InputError
+from ._errors import InputError, warn
 from ._folds import assign_folds, label_codes, labels_from_splits, single_plan
 from ._learners.adapter import EstimatorModel, MulticlassModel
 from ._learners.base import Model
@@ -102,7 +101,7 @@ class BaseSuperLearner(BaseEstimator):
         ensemble = fit_ensemble(
             problem, single_plan(folds), learners, metalearner, self.n_jobs, "Super Learner"
         )
-        warn_all(ensemble.notes)
+        warn(*ensemble.notes)
 
         names = pd.Index(list(learners), name="learner")
         stack = ensemble.stack
@@ -161,7 +160,7 @@ class BaseSuperLearner(BaseEstimator):
         outcome, self._family = self._outcome_matrix(pd.Series(labels).infer_objects().to_numpy())
         weights = check_weights(sample_weight, len(frame))
         self._encoder, notes = Encoder.learn(frame)
-        warn_all(notes)
+        warn(*notes)
         self.n_features_in_ = frame.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if frame.shape[1] and all(isinstance(name, str) for name in frame.columns):
@@ -194,6 +193,8 @@ class BaseSuperLearner(BaseEstimator):
         for index, (name, weight) in enumerate(self.weights_.items()):
             if name in self.learners_ and weight != 0:
                 members[index] = as_family(self.learners_[name]._model.predict(matrix), self._family)
+                if (broken := ~np.isfinite(members[index]).all(axis=1)).any():
+                    warn(f"Learner {name!r} predicted missing or infinite values in {describe_rows(broken)}.")
         return self._blend.combine(0, members)
 
     def _title(self) -> str:
@@ -314,11 +315,6 @@ class SuperLearnerClassifier(ClassifierMixin, BaseSuperLearner):
         return codes[:, None].astype(float), "binomial"
 
 
-def warn_all(notes: Iterable[str]) -> None:
-    for note in notes:
-        warnings.warn(note, AnalysisWarning, stacklevel=3)
-
-
 def _refuse_outcome_as_covariate(frame: pd.DataFrame, y: Any) -> None:
     if isinstance(y, pd.Series) and isinstance(y.name, str) and y.equals(frame.get(y.name)):
         raise InputError(f"The outcome {y.name!r} is also a column of X. Drop it from X.")
@@ -341,5 +337,5 @@ def _encode(encoder: Encoder, X: Any, owner: str = "the learner") -> Array:
             )
         frame = frame.set_axis(names, axis=1)
     design, notes = encoder.transform(frame)
-    warn_all(notes)
+    warn(*notes)
     return design.matrix

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import numbers
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ._checks import describe_rows
-from ._errors import AnalysisWarning, InputError
+from ._errors import InputError, warn
 from ._types import Array
 
 # Below this many outer folds, the other outer folds are too few to choose ensemble weights on.
@@ -49,8 +48,7 @@ def assign_folds(
     if n_clusters < 2:
         raise InputError(f"Cross-validation needs at least 2 {unit}; there is 1 sample to split.")
     if n_clusters < count:
-        message = f"{count} folds were asked of {n_clusters} {unit}, so there are {n_clusters} folds."
-        warnings.warn(message, AnalysisWarning, stacklevel=2)
+        warn(f"{count} folds were asked of {n_clusters} {unit}, so there are {n_clusters} folds.")
     classes = np.zeros(n_rows, int) if strata is None else label_codes(strata, n_rows, "The stratum")
     return _deal(count, classes, clusters, random_state)
 

@@ -9,8 +9,7 @@ import pandas as pd
 
 from ._checks import as_names, check_count, check_memory
 from ._design import Design, columns_of
-from ._errors import InputError
-from ._estimators import warn_all
+from ._errors import InputError, warn
 from ._losses import Loss, normal_quantile, resolve_loss, with_limits
 from ._nested import Nesting
 from ._types import Array
@@ -131,7 +130,7 @@ def _by_permutation(nesting: Nesting, sets: list[Array], score: Loss, n_repeats:
     size = len(versions) * (2 * len(nesting.learners) + 1) * problem.y.size
     check_memory(size, "The permuted predictions", "Assess fewer covariates at a time, or lower n_repeats.")
     ensemble = nesting.fit("Importance", predict_at=versions)
-    warn_all(ensemble.notes)
+    warn(*ensemble.notes)
     risk, own = score(ensemble.predictions[0])
     for repeats in ensemble.predictions[1:].reshape(len(sets), n_repeats, n_rows, -1):
         rise, parts = 0.0, np.zeros(n_rows)
@@ -155,7 +154,7 @@ def _donors(weights: Array, rng: np.random.Generator) -> Array:
 
 def _by_removal(nesting: Nesting, sets: dict[Hashable, Array], score: Loss) -> Iterator[Rise]:
     full, design = nesting.fit("Importance"), nesting.problem.design
-    warn_all(full.notes)
+    warn(*full.notes)
     risk, own = score(full.predictions[0])
     for name, columns in sets.items():
         # Held constant, not dropped, so that formulas and covariate lists that name it still work.
@@ -166,8 +165,8 @@ def _by_removal(nesting: Nesting, sets: dict[Hashable, Array], score: Loss) -> I
             raise InputError(
                 f"With {name!r} held constant, for its importance by removal: {error}"
             ) from error
-        warn_all(f"Without {name!r}: {note}" for note in reduced.notes if note not in full.notes)
+        warn(*(f"Without {name!r}: {note}" for note in reduced.notes if note not in full.notes))
         if joined := sorted(set(full.failures) - set(reduced.failures)):
-            warn_all([f"Without {name!r}, {joined} could be fitted too, so its importance is understated."])
+            warn(f"Without {name!r}, {joined} could be fitted too, so its importance may be too low.")
         reduced_risk, parts = score(reduced.predictions[0])
         yield risk, reduced_risk - risk, parts - own

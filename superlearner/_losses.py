@@ -1,6 +1,5 @@
 """Risks of out-of-fold predictions, each with every row's contribution to its error."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from ._errors import AnalysisWarning, InputError
+from ._errors import InputError, warn
 from ._types import Array, Family
 
 _SMALLEST_PROBABILITY = 1e-15
@@ -77,11 +76,10 @@ def _log_loss(predictions: Array, data: HeldOut) -> tuple[float, Array]:
     else:
         observed = np.vecdot(data.y, predictions)
     if count := np.sum((observed < _SMALLEST_PROBABILITY) & (data.weights > 0)):
-        message = (
+        warn(
             f"A learner gave the observed class a probability below {_SMALLEST_PROBABILITY:g} in {count:,} "
             "of the rows. The log loss uses that bound there."
         )
-        warnings.warn(message, AnalysisWarning, stacklevel=4)
     return _mean(-np.log(np.maximum(observed, _SMALLEST_PROBABILITY)), data.weights)
 
 
@@ -91,8 +89,7 @@ def _folds_with_both_classes(data: HeldOut) -> list[Array]:
     if not usable:
         raise InputError("No fold has both classes, so there is no AUC. Use fewer folds, or 'squared_error'.")
     if len(usable) < len(folds):
-        message = f"The AUC is from the {len(usable)} of {len(folds)} folds that have both classes."
-        warnings.warn(message, AnalysisWarning, stacklevel=4)
+        warn(f"The AUC is from the {len(usable)} of {len(folds)} folds that have both classes.")
     return usable
 
 

@@ -13,6 +13,7 @@ from scipy.special import expit, logit, softmax
 
 from ._errors import InputError
 from ._learners.adapter import reproducible_clone, weight_arguments
+from ._log_likelihood import likelihood_weights
 from ._simplex import nonnegative_weights
 from ._types import Array, Family
 
@@ -122,22 +123,15 @@ def least_squares(stack: Stack, convex: bool) -> Blend:
 
 def log_likelihood(stack: Stack) -> Blend:
     """Non-negative logistic regression on the learners' logits, as R's method.NNloglik."""
-    import cvxpy as cp
-
     link = "softmax" if stack.family == "multinomial" else "logit"
     weights = np.zeros(stack.risks.shape)
     for ensemble, target in np.ndindex(weights.shape[:2]):
         predictions, y, row_weights = stack.problem(ensemble, target)
         z = _to_link(predictions, link)
-        coef = cp.Variable(z.shape[2], bounds=[0, 100])  # the cap keeps separated classes finite
-        etas = [part @ coef for part in z]
-        normaliser = cp.logistic(etas[0]) if link == "logit" else cp.log_sum_exp(cp.vstack(etas), axis=0)
-        loss = row_weights @ normaliser - np.einsum("cnk,cn,n->k", z, y, row_weights) @ coef
-        problem = cp.Problem(cp.Minimize(loss))
-        problem.solve(solver=cp.CLARABEL, max_step_fraction=0.9)
-        if coef.value is None:
-            raise ArithmeticError(f"The metalearner's solver ended with status {problem.status!r}.")
-        weights[ensemble, target, stack.usable[target]] = np.where(coef.value > 1e-4, coef.value, 0)
+        if link == "logit":  # as a softmax whose second class has a score of zero
+            z, y = np.concatenate([z, np.zeros_like(z)]), np.concatenate([y, 1 - y])
+        if len(row_weights):
+            weights[ensemble, target, stack.usable[target]] = likelihood_weights(z, y, row_weights)
     return _rescaled(weights, stack, link)
 
 

@@ -12,8 +12,8 @@ from sklearn.base import clone
 from ._cross_fit import nested_plan, unpack
 from ._display import as_html, as_text
 from ._ensemble import Ensemble, Problem, fit_ensemble
-from ._errors import InputError
-from ._estimators import BaseSuperLearner, warn_all
+from ._errors import InputError, warn
+from ._estimators import BaseSuperLearner
 from ._folds import Plan
 from ._learners.base import Learner
 from ._library import resolve_library
@@ -144,7 +144,7 @@ def nested_cv(
     if taken := {ENSEMBLE, DISCRETE} & set(nesting.learners):
         raise InputError(f"The table has its own row named {taken.pop()!r}. Give that learner another name.")
     ensemble = nesting.fit("Nested cross-validation")
-    warn_all(ensemble.notes)
+    warn(*ensemble.notes)
 
     folds, members, choice = nesting.held_out.folds, ensemble.members[0], discrete(ensemble.stack)
     chosen = np.empty_like(ensemble.predictions[0])

@@ -31,10 +31,12 @@ def plot_learners(result: Any, *, ax: Axes | None = None) -> Axes:
         A DataFrame is indexed by learner, with columns `risk` and `weight`, and optionally `lower` and
         `upper`. For another loss, pass `nested_cv(...).summary(loss)`.
     ax : Axes, optional
+        Where to draw. By default a new figure.
 
     Returns
     -------
     Axes
+        Its `child_axes[0]` holds the weights.
 
     Examples
     --------
@@ -107,11 +109,13 @@ def _checked(table: Any, columns: list[str]) -> pd.DataFrame:
 
 def _rows(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Label a row of the plot for each row of the table, and draw any limits."""
+    labels = [_shortened(str(name)) for name in table.index]
     if ax is None:
         import matplotlib.pyplot as plt
 
-        _, ax = plt.subplots(figsize=(7, 1.2 + 0.3 * len(table)), layout="constrained")
-    ax.set_yticks(range(len(table)), [_shortened(str(name)) for name in table.index], parse_math=False)
+        size = 5.5 + 0.075 * max(map(len, labels)), 1.2 + 0.3 * len(table)
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    ax.set_yticks(range(len(table)), labels, parse_math=False)
     ax.set_ylim(len(table) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
     ax.grid(axis="y", color="0.9")

@@ -34,7 +34,8 @@ class LinkedModel:
     link: Any
 
     def predict(self, X: Array) -> Array:
-        return self.link.inverse(self.basis(X) @ self.coef)[:, None]
+        with np.errstate(over="ignore"):
+            return self.link.inverse(self.basis(X) @ self.coef)[:, None]
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,8 @@ class FormulaGLM(Learner):
         # On an orthogonal basis, a level that this fold lacks or a repeated column does no harm.
         left, singular, right = np.linalg.svd(x / scale, full_matrices=False)
         kept = singular > 1e-10 * singular[0]
-        fit = GLM(y, left[:, kept], family, var_weights=weights).fit()
+        with np.errstate(all="ignore"):  # the engine checks the predictions
+            fit = GLM(y, left[:, kept], family, var_weights=weights).fit(atol=0, rtol=1e-10)
         return LinkedModel(basis, (fit.params / singular[kept]) @ right[kept] / scale, family.link)
 
 

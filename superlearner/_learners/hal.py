@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._checks import check_memory
+from .._checks import check_count, check_memory
 from .._errors import InputError
 from .._types import Array
 from .base import Declined, Learner, Model, Task, check_limit
@@ -40,11 +40,11 @@ class HighlyAdaptiveLasso(Learner):
     max_degree: int = 2
     knots: int = 25
     interaction_knots: int = 4
-    folds: int = 5
+    folds: int = ElasticNet.folds
     max_coefficients: int = 5000
 
     def __post_init__(self) -> None:
-        ElasticNet(folds=self.folds)
+        check_count(self.folds, "folds", fewest=2)
 
     def check(self, task: Task) -> list[str]:
         # The products of each degree are counted by a polynomial's coefficients, without listing them.

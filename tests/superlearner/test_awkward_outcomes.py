@@ -122,6 +122,16 @@ def test_a_learner_that_fails_in_one_fold_is_left_out(fault, kept, X, base):
         SuperLearnerRegressor([Faulty(fault)]).fit(X, base.Y)
 
 
+def test_missing_predictions_for_new_rows_are_reported_at_the_callers_line(X, base):
+    sl = SuperLearnerRegressor([make_learner("glm", formula="~ np.log(W1 + 9)")]).fit(X, base.Y)
+    with (
+        np.errstate(invalid="ignore"),
+        pytest.warns(AnalysisWarning, match=r"values in 1 row \(1\)") as caught,
+    ):
+        assert np.isnan(sl.predict(X[:2].assign(W1=[0, -10]))).tolist() == [False, True]
+    assert caught[0].filename == __file__
+
+
 def test_classifiers_that_cannot_serve_are_left_out(X, base):
     with pytest.warns(AnalysisWarning, match="no predict_proba"):
         SuperLearnerClassifier(["mean", LinearSVC()]).fit(X, base.Y)

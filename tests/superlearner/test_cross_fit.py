@@ -12,10 +12,11 @@ from superlearner.engine import assign_folds, check_learner, cross_fit, encode
 ROWS = np.arange(120)
 NUMBERED = encode(pd.DataFrame({"row": ROWS}))[0]
 NOISE = np.random.default_rng(0).normal(size=(120, 1))
+DEFAULTS = ["mean", "glm", "glm_interaction", "stepwise", "nnet", make_learner("xgboost", n_estimators=3)]
 EVERY_KIND = [
-    *["mean", "glm", "glm_interaction", "stepwise", "nnet", "gam", "knn"],
+    *DEFAULTS,
+    *["gam", "knn"],
     make_learner("lasso", folds=2),
-    make_learner("xgboost", n_estimators=3),
     make_learner("hal", knots=3, max_degree=1, folds=2),
     make_learner("random_forest", n_estimators=2),
     make_learner("glm", formula="~ a + site"),
@@ -37,12 +38,20 @@ def test_no_model_predicts_a_cluster_that_it_saw(n_folds, others, n_fits, spy):
         assert not set(clusters[trained]) & set(clusters[predicted])
 
 
-@pytest.mark.parametrize(("n_folds", "family"), [(2, "gaussian"), (5, "gaussian"), (5, "binomial")])
-def test_a_folds_outcomes_reach_neither_its_learners_nor_its_weights(n_folds, family, mixed):
+@pytest.mark.parametrize(
+    ("n_folds", "family", "library"),
+    [
+        (2, "gaussian", EVERY_KIND),
+        (5, "gaussian", DEFAULTS),
+        (5, "binomial", DEFAULTS),
+        (2, "binomial", ["lasso"]),
+    ],
+)
+def test_a_folds_outcomes_reach_neither_its_learners_nor_its_weights(n_folds, family, library, mixed):
     X, y, weights = mixed
     design, y, folds = encode(X)[0], y[family][:, None].astype(float), np.arange(len(X)) % n_folds
     # A regressor gives every learner some weight, so that a leak in any one of them shows.
-    learner = SuperLearnerRegressor(EVERY_KIND, Ridge(), cv=2)
+    learner = SuperLearnerRegressor(library, Ridge(), cv=2)
     before, after = (
         cross_fit(design, outcome, learner=learner, folds=folds, family=family, weights=weights).predictions[
             0

@@ -120,8 +120,9 @@ def test_flexible_learners_find_a_curve_that_the_glm_misses():
 @pytest.mark.parametrize(
     "learner",
     [
-        *["glm_interaction", "stepwise", "nnet", "xgboost", "lasso", "gam", "knn"],
-        make_learner("hal", knots=3, max_degree=1),
+        *["glm_interaction", "stepwise", "nnet", "xgboost", "gam", "knn"],
+        make_learner("lasso", folds=2),
+        make_learner("hal", knots=3, max_degree=1, folds=2),
         make_learner("random_forest", n_estimators=5),
         make_learner("glm", screener="correlation"),
         make_learner("glm", formula="~ a * site"),

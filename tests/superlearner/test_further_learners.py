@@ -104,6 +104,7 @@ def test_rs_formula_shorthands(formula, learner, mixed, fitted_values):
 def test_poisson_has_main_terms_and_declines_a_negative_outcome(X, base, fitted_values):
     oracle = sm.GLM(base.Y, sm.add_constant(X), sm.families.Poisson()).fit()
     assert_allclose(fitted_values("poisson", X, base.Y), oracle.mu, rtol=1e-6)
+    assert_allclose(fitted_values("poisson", X, base.Y * 1e-6), oracle.mu * 1e-6, rtol=1e-6)
     with pytest.warns(AnalysisWarning, match="outside the range of the poisson family"):
         SuperLearnerRegressor(["glm", "poisson"]).fit(X, base.Y - 1)
 

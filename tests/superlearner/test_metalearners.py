@@ -6,12 +6,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize, nnls
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, log_softmax, logit, softmax
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 from superlearner import AnalysisWarning, InputError, SuperLearnerClassifier, SuperLearnerRegressor
+from superlearner._log_likelihood import likelihood_weights
 from superlearner._simplex import nonnegative_weights
 
 LIBRARY = ["mean", "glm", "glm_interaction", "knn"]
@@ -84,6 +85,20 @@ def test_log_likelihood_metalearner(family, mixed):
     assert_allclose(sl.weights_, best / best.sum(), atol=1e-4)
     refits = [sl.learners_[name].predict(X) for name in LIBRARY]
     assert_allclose(sl.predict_proba(X), probabilities(refits, sl.weights_.to_numpy()))
+
+
+@given(seed=st.integers(0, 10**6), k=st.integers(2, 12), signal=st.sampled_from([0, 1, 10]))
+def test_log_likelihood_under_separation_repeats_and_uneven_weights(seed, k, signal):
+    rng = np.random.default_rng(seed)
+    y, weights = np.eye(3)[rng.integers(0, 3, 30)].T, np.exp(2 * rng.normal(size=30))
+    z = signal * rng.random(k) * y[:, :, None] + rng.normal(size=(3, 30, k))
+    z[:, :, 1] = z[:, :, 0]
+
+    def loss(coef):
+        return -np.sum(weights * y * log_softmax(z @ coef, axis=0)) / weights.sum()
+
+    oracle = minimize(loss, np.zeros(k), bounds=[(0, 100)] * k, tol=1e-13)
+    assert loss(likelihood_weights(z, y, weights)) < oracle.fun + 1e-7
 
 
 @pytest.mark.parametrize(

@@ -80,6 +80,7 @@ def test_auc_matches_scikit_learn_and_its_error_a_count_of_pairs(mixed):
     assert table.loc["glm", "std_error"] == pytest.approx(np.sqrt(240 * np.var(contributions, ddof=1)))
 
 
+@pytest.mark.filterwarnings("ignore:The metalearner gave every learner zero weight")
 def test_folds_without_an_event_are_left_out_of_the_auc_with_a_warning(X):
     y = np.arange(300) < 3
     result = nested_cv(SuperLearnerClassifier(["glm"]), X, y)

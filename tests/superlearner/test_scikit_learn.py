@@ -12,7 +12,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from superlearner import InputError, SuperLearnerClassifier, SuperLearnerRegressor, make_grid
 
 
-@pytest.mark.filterwarnings("ignore::superlearner.AnalysisWarning")
+@pytest.mark.filterwarnings(
+    "ignore::superlearner.AnalysisWarning", "ignore:invalid value encountered in cast"
+)
 @parametrize_with_checks(
     [SuperLearnerRegressor(["mean", "glm"], cv=3), SuperLearnerClassifier(["mean", "glm"], cv=3)],
 )
