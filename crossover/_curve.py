@@ -157,6 +157,13 @@ class Curve:
 
         return risks(self, ax, level)
 
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+        """Write one self-contained HTML page: the finding, warnings, figures, assumptions and methods."""
+        from ._analysis import Analysis
+        from ._report import describe
+
+        describe(Analysis(self, level=level)).report(path)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the curve in the format of `tmle.Estimates.save`."""
         self.estimates.save(path)

@@ -187,6 +187,12 @@ class Estimates:
 
         return forest(self, ax, level, simultaneous)
 
+    def report(self, path: str | os.PathLike[str], *, level: float = 0.95) -> None:
+        """Write one self-contained HTML page: the finding, warnings, figures, assumptions and methods."""
+        from ._report import describe
+
+        describe(self, level).report(path)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write everything to a versioned archive that is not a pickle."""
         from ._storage import save

@@ -1,0 +1,181 @@
+"""An analysis as tables and figures."""
+
+from functools import partial
+
+import pandas as pd
+
+from tmle.frontend import Results, Section
+
+from . import _report_text as text
+from ._analysis import Analysis
+from ._assumption import AssumptionCheck
+from ._contrasts import RATIOS
+from ._sensitivity import Sensitivity
+from ._working_model import WorkingModel
+
+_NAMES = {
+    "ve": "efficacy",
+    "rr": "relative risk",
+    "log_rr": "log relative risk",
+    "rd": "risk difference",
+    "risk1": "risk if treated",
+    "risk0": "risk if untreated",
+}
+_INTERVAL = ["estimate", "lower", "upper"]
+_HEIGHT = 4.2  # inches
+_WORST = 5
+
+
+def describe(analysis: Analysis) -> Results:
+    curve, check = analysis.curve, analysis.check
+    sections = [_curve(analysis), _overall(analysis)]
+    sections += _model(curve, analysis) if isinstance(curve, WorkingModel) else []
+    sections += [] if check is None else _assumption(check)
+    sections += [] if analysis.drift is None else [_varied(analysis, analysis.drift), _tipping(analysis)]
+    sections += [] if analysis.bandwidths is None else [_varied(analysis, analysis.bandwidths)]
+    settings = {
+        "strata": curve._details["description"],
+        "bandwidth": curve.bandwidth,
+        "contrast": analysis.contrast,
+        "interval": analysis.method,
+        "level": analysis.level,
+        "simultaneous": analysis.simultaneous,
+    }
+    return Results(
+        f"Efficacy by {analysis.markers}",
+        sections,
+        estimates=curve.estimates,
+        data=curve.diagnostics.data,
+        settings=settings | ({} if analysis.drift is None else {"threshold": analysis.threshold}),
+        finding=text.finding(analysis),
+        warnings=curve.diagnostics.notes,
+        assumptions=text.assumptions(analysis),
+        target=text.target(analysis),
+        inference=text.inference(analysis),
+    )
+
+
+def _keyed(table: pd.DataFrame, analysis: Analysis, shown: bool = False) -> pd.DataFrame:
+    """Put the strata in columns: under fixed names for programs, and under the markers' for people."""
+    levels = analysis.curve.psi.index.nlevels
+    names = ["stratum", "stratum_2"][:levels]
+    if shown:  # a marker may itself be called "estimate"
+        own = [f"{name} " * (name in table) or name for name in analysis.curve.psi.index.names]
+        names = [f"{name} at least" for name in own] if analysis.curve._details["kind"] == "AtLeast" else own
+    return table.rename_axis([*table.index.names[:-levels], *names]).reset_index(allow_duplicates=True)
+
+
+def _tagged(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    return table.assign(
+        contrast=analysis.contrast, scale="log_rr" if analysis.contrast in RATIOS else "identity"
+    )
+
+
+def _intervals(analysis: Analysis) -> str:
+    return f"{analysis.percent} {'simultaneous ' * analysis.simultaneous}{analysis.method.title()} intervals"
+
+
+def _curve(analysis: Analysis) -> Section:
+    curve = analysis.curve
+    table = analysis.summary(curve).assign(**analysis.truth)
+    everything, remarks = _tagged(table, analysis), [analysis.verdict]
+    if analysis.truth:
+        remarks.insert(0, text.TRUTH)
+    if not isinstance(curve, WorkingModel):
+        everything = everything.assign(**curve.psi, smallest_eigenvalue=curve.smallest_eigenvalue)
+        remarks.append(
+            f"The correlation matrix of a stratum's estimates has smallest eigenvalue "
+            f"{curve.smallest_eigenvalue.min():.2g} (at zero, intervals fail)."
+        )
+    beneath = " Beneath is the marker among the treated." * (len(curve._details["markers"]) == 1)
+    figures = [
+        (f"Efficacy, with Fieller intervals.{beneath}", partial(curve.plot, level=analysis.level), _HEIGHT),
+        ("The two risks that efficacy compares.", partial(curve.plot_risks, level=analysis.level), 3.6),
+    ]
+    return Section(
+        "curve",
+        f"{_NAMES[analysis.contrast].capitalize()} by {analysis.markers}, with {_intervals(analysis)}",
+        _keyed(everything, analysis),
+        shown=_keyed(table[[*_INTERVAL, *analysis.truth, "effective_cases", "note"]], analysis, shown=True),
+        remarks=[f"The curve uses {curve._details['description']}.", *remarks],
+        guide=text.guide(analysis),
+        figures=figures,
+    )
+
+
+def _overall(analysis: Analysis) -> Section:
+    row = analysis.curve.overall(analysis.contrast, analysis.interval, analysis.level)
+    table = pd.DataFrame([row.to_dict()]).drop(columns="effective_cases")
+    return Section(
+        "overall",
+        f"Overall {_NAMES[analysis.contrast]}, with its {analysis.percent} interval",
+        table,
+        shown=table[[*_INTERVAL, "note"]],
+        guide="This compares the whole arms, so it needs neither the marker nor the crossover assumption.",
+        beside=True,
+    )
+
+
+def _model(model: WorkingModel, analysis: Analysis) -> list[Section]:
+    test = {"hypothesis": "efficacy does not vary with the marker", **model.test_variation().to_dict()}
+    return [
+        Section(
+            "coefficients",
+            f"The working model's coefficients, as log odds, with {analysis.percent} Wald intervals",
+            model.coefficients(analysis.level).rename_axis("term").reset_index(),
+        ),
+        Section("tests", "Test of variation", pd.DataFrame([test])),
+    ]
+
+
+def _assumption(check: AssumptionCheck) -> list[Section]:
+    table = check.table.rename_axis(["marker_set", "group"]).reset_index()
+    worst = min(len(table), _WORST)
+    overall = pd.DataFrame([{"p_value": check.p_value, "comparisons": len(table), "psi4": check.psi4}])
+    figure = ("The comparisons closest to a violation.", check.plot, 1.7 + 0.26 * min(len(table), 12))
+    return [
+        Section(
+            "assumption",
+            "Test of the crossover assumption",
+            overall,
+            remarks=[check.verdict],
+            guide=text.ASSUMPTION_GUIDE,
+            figures=[figure],
+        ),
+        Section(
+            "assumption_comparisons",
+            f"The {worst} of its comparisons closest to a violation",
+            table,
+            shown=table.head(worst).drop(columns="std_error"),
+        ),
+    ]
+
+
+def _varied(analysis: Analysis, result: Sensitivity) -> Section:
+    name = result.parameter
+    table = pd.concat(
+        {value: analysis.summary(curve) for value, curve in result.curves.items()}, names=[name]
+    )
+    guide = {
+        "drift": "A drift is how much higher the marker reads after crossover than it would have at first.",
+        "bandwidth": "A wider kernel is more precise, but flattens the curve.",
+    }[name]
+    return Section(
+        name,
+        f"{_NAMES[analysis.contrast].capitalize()} at each {name}, with {_intervals(analysis)}",
+        _keyed(_tagged(table, analysis), analysis),
+        shown=_keyed(table[[*_INTERVAL, "note"]], analysis, shown=True),
+        guide=guide,
+        figures=[(f"Efficacy at each {name}.", result.plot, _HEIGHT)],
+    )
+
+
+def _tipping(analysis: Analysis) -> Section:
+    table = analysis.tipping_points
+    remark = (
+        f"The conclusion is whether efficacy is above or below {100 * analysis.threshold:g}%, by Fieller's "
+        f"pointwise {analysis.percent} interval. It changes at the drifts shown; NA means at none that was "
+        "tried."
+    )
+    shown = _keyed(table, analysis, shown=True)
+    return Section("tipping_points", "Tipping points", _keyed(table, analysis), shown=shown, remarks=[remark])

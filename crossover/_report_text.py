@@ -1,0 +1,189 @@
+"""An analysis in words, for a statistician who has not read the paper."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ._analysis import Analysis
+from ._working_model import WorkingModel
+
+TRUTH = (
+    "true_smoothed is the true curve under the same kernel, which is what the intervals aim to cover. "
+    "true_exact is the true efficacy at exactly that marker value."
+)
+ASSUMPTION_GUIDE = (
+    "Under the assumption, untreated non-cases with a given marker cannot outnumber all the treated with "
+    "that marker, as shares of their arms. Each comparison checks this for one range of the marker in one "
+    "group, and the p-values allow for their number. psi4 measures the size of any violation; noise alone "
+    "lifts it above zero."
+)
+_BANDWIDTHS = {
+    "rule": "The bandwidth was set by rule: 4/3 of Silverman's, on the treated cases.",
+    "cv": "The bandwidth was chosen by cross-validating the density of the marker among the treated cases.",
+    "given": "The bandwidth was given by the analyst.",
+}
+
+
+def finding(analysis: Analysis) -> list[str]:
+    curve, check = analysis.curve, analysis.check
+    overall = curve.overall("ve", analysis.interval, analysis.level)
+    sentences = [
+        "Efficacy is the share of the risk that treatment removes. "
+        + (
+            f"Overall it is {_percentages(overall, analysis.percent)}."
+            if np.isfinite(overall["estimate"])
+            else "Overall it cannot be estimated."
+        )
+        + f" Caution: {overall['note']}." * bool(overall["note"])
+    ]
+    if check is not None and check.p_value <= 0.05:
+        sentences.append(check.verdict)
+    sentences += [*_shape(analysis), analysis.verdict] if curve._is_supported else _unsupported(analysis)
+    if check is None:
+        sentences.append(
+            "The curve rests on the crossover assumption: that untreated non-cases, once treated at "
+            "closeout, show the marker they would have shown at first. This report has no test of it."
+        )
+    elif check.p_value > 0.05:
+        sentences.append(check.verdict)
+    return sentences + ([] if analysis.drift is None else [_robustness(analysis)])
+
+
+def _shape(analysis: Analysis) -> list[str]:
+    table, curve = analysis.efficacy, analysis.curve
+    sound = table[table["note"] == ""]
+    if sound.empty:
+        return []
+    if curve._strata["position"].notna().all() and not curve._strata["is_pile"].any():
+        sound = sound.sort_index()
+    kind = f"{analysis.percent}{' simultaneous' * analysis.simultaneous}"
+    ends = [
+        f"{_percentages(row, kind)} at {_stratum(label, analysis)}"
+        for label, row in sound.iloc[sorted({0, len(sound) - 1})].iterrows()
+    ]
+    above = int((sound["lower"] > 0).sum())
+    sentences = [
+        f"By the marker that a person would have if treated, efficacy is {', and '.join(ends)}.",
+        f"The interval lies above zero in {above} of the {len(sound)} strata that carry no note.",
+    ]
+    if isinstance(curve, WorkingModel):
+        p = curve.test_variation()["p_value"]
+        verdict = f"There is {'' if p <= 0.05 else 'no clear '}evidence that efficacy varies with the marker"
+        return sentences + [f"{verdict} ({'p < 0.001' if p < 0.001 else f'p = {p:.2g}'})."] * bool(p >= 0)
+    caution = " These intervals do not test whether efficacy varies with the marker; the working model does."
+    return [sentences[0], sentences[1] + caution * (len(table) > 1)]
+
+
+def _unsupported(analysis: Analysis) -> list[str]:
+    return [analysis.verdict, "Draw no conclusion from the shape of the curve."]
+
+
+def _robustness(analysis: Analysis) -> str:
+    assert analysis.drift is not None
+    table, tried = analysis.tipping_points, list(analysis.drift.curves)
+    subject = f"efficacy is above or below {100 * analysis.threshold:g}%"
+    decided = table[table["conclusion"] != "undecided"]
+    if decided.empty:
+        return f"No stratum shows whether {subject}, so there is no conclusion for a drift to overturn."
+    nearest = decided[["drift_down", "drift_up"]].abs().min().min()
+    if np.isnan(nearest):
+        return (
+            f"No drift tried, from {tried[0]:.3g} to {tried[-1]:.3g}, overturns a conclusion that {subject}."
+        )
+    return (
+        f"If the marker had drifted by {nearest:.2g} of its units by closeout, the conclusion that {subject} "
+        "would be lost in at least one stratum."
+    )
+
+
+def _percentages(row: pd.Series, kind: str) -> str:
+    """Rounding must not make a limit of 99.7% or 0.3% look like 100% or 0%."""
+    estimate, lower, upper = (
+        f"{x:.{2 if 0 < min(abs(x), abs(1 - x)) < 0.01 else 0}%}" for x in row[["estimate", "lower", "upper"]]
+    )
+    if np.isnan(row["upper"]):
+        return f"{estimate} (no interval)"
+    limits = f"up to {upper}, with no lower limit" if np.isinf(row["lower"]) else f"{lower} to {upper}"
+    return f"{estimate} ({kind} interval {limits})"
+
+
+def _stratum(label: Any, analysis: Analysis) -> str:
+    details = analysis.curve._details
+    sign = ">= " if details["kind"] == "AtLeast" else "in " if details["kind"] == "Bins" else "= "
+    values = [
+        f"{x:.4g}" if isinstance(x, float) else str(x)
+        for x in (label if isinstance(label, tuple) else [label])
+    ]
+    pairs = zip(details["markers"], values, strict=False)
+    return ", ".join(f"{name} {sign * (not value.endswith('(limit)'))}{value}" for name, value in pairs)
+
+
+def guide(analysis: Analysis) -> str:
+    return (
+        f"Each row is a stratum: the people who would have that {analysis.markers} if treated, whichever "
+        "arm they were in. Untreated cases never show their marker, so a stratum's untreated risk is found "
+        "by subtraction: its share of the treated arm, less its share that stayed well untreated. That is "
+        "why the intervals are wider than the overall one, and can be unbounded. effective_cases counts "
+        "the treated cases behind a row."
+    )
+
+
+def assumptions(analysis: Analysis) -> dict[str, str]:
+    curve = analysis.curve
+    found = {
+        "Crossover": "An untreated non-case who is treated at closeout shows the marker that they would "
+        "have shown if treated at the start, at least in distribution. Ageing, silent infection or a "
+        "change of assay can break this, and a small drift can move the curve a long way. Data can refute "
+        "it, but not prove it.",
+        "Timing": "The marker is defined for every treated person, cases included, and once the endpoint has "
+        "occurred it stays.",
+        "Not a mechanism": "The curve says in whom treatment works. It does not show that raising the marker "
+        "would protect anyone.",
+    }
+    if isinstance(curve, WorkingModel):
+        found["Projection"] = "The target is the model's best fit to the true risks, whatever their shape."
+    elif curve.bandwidth is not None:
+        found["Smoothing"] = (
+            "The target is the curve averaged over nearby marker values at this bandwidth, which can be "
+            "flatter than the exact curve. The intervals treat the bandwidth as fixed."
+        )
+    return found
+
+
+def target(analysis: Analysis) -> str:
+    curve = analysis.curve
+    text = (
+        f"We estimated the risk of the endpoint with and without treatment within principal strata of "
+        f"{analysis.markers}, using {curve._details['description']}, by the method of Luedtke and Wu for "
+        "crossover studies with an absorbent binary endpoint."
+    )
+    if curve.bandwidth is None or analysis.bandwidth_choice is None:
+        return text
+    if any("cannot set a bandwidth" in note for note in curve.diagnostics.notes):
+        return (
+            f"{text} Cases were too few to set the bandwidth, so it came from the spread of all the treated."
+        )
+    return f"{text} {_BANDWIDTHS[analysis.bandwidth_choice]}"
+
+
+def inference(analysis: Analysis) -> str:
+    how = "Wald's method" + " on the log relative risk" * (analysis.contrast in ("ve", "rr", "log_rr"))
+    how = "Fieller's method for a ratio" if analysis.method == "fieller" else how
+    cover = (
+        "simultaneous over the strata, by the quantile of the largest t"
+        if analysis.simultaneous
+        else "pointwise"
+    )
+    sentences = [f"The tabulated {analysis.percent} intervals are by {how}, and are {cover}."]
+    if isinstance(analysis.curve, WorkingModel):
+        sentences.append("Variation in efficacy was tested by Wald's test on the log relative risk.")
+    if analysis.check is not None:
+        sentences.append(
+            f"The crossover assumption was tested by the largest of {len(analysis.check.table)} one-sided t "
+            "statistics over marker sets and covariate groups, with a multiplier bootstrap."
+        )
+    for result in filter(None, (analysis.drift, analysis.bandwidths)):
+        values = ", ".join(f"{value:.3g}" for value in result.curves if value != result.reference)
+        sentences.append(f"The curve was estimated again with the {result.parameter} set to {values}.")
+    return " ".join(sentences)

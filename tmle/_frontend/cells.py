@@ -1,0 +1,100 @@
+"""Tables as people read them: rounded to what the intervals warrant, with notes as footnotes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import count
+from typing import TYPE_CHECKING, Any
+
+from .terminal import printable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_WITH_ESTIMATE = ("estimate", "std_error", "lower", "upper", "true_exact", "true_smoothed")
+_DECIMALS = {
+    "effective_cases": 1,
+    "weight": 3,
+    "t": 2,
+    "statistic": 2,
+    "df": 0,
+    "true_ve": 3,
+} | dict.fromkeys(("median_width", "unbounded", "unbounded_mcse", "power", "power_mcse"), 3)
+_MOST_DECIMALS = 8
+
+
+@dataclass(frozen=True)
+class Cells:
+    header: list[str]
+    rows: list[tuple[str, ...]]
+    is_number: list[bool]
+    footnotes: list[str]
+
+
+def cells(table: pd.DataFrame) -> Cells:
+    decimals = interval_decimals(table)
+    columns: list[list[str]] = []
+    marks: dict[str, int] = {}
+    for name, column in table.items():
+        values = column.tolist()
+        if name == "note":
+            notes = [[marks.setdefault(n, len(marks) + 1) for n in text.split("; ") if n] for text in values]
+            columns.append(["".join(f"[{mark}]" for mark in sorted(row)) for row in notes])
+        elif name == "p_value":
+            columns.append([p_value(x) if isinstance(x, float) else x for x in values])
+        elif name in _WITH_ESTIMATE or name in _DECIMALS:
+            columns.append([number(x, _DECIMALS.get(name, decimals)) for x in values])
+        else:
+            columns.append(_labels(values))
+    kept = [j for j, name in enumerate(table) if name != "note" or marks]
+    is_number = [name == "p_value" or column.dtype.kind in "iuf" for name, column in table.items()]
+    return Cells(
+        [printable(str(table.columns[j])) for j in kept],
+        list(zip(*(columns[j] for j in kept), strict=True)),
+        [is_number[j] for j in kept],
+        [f"[{mark}] {printable(note)}" for note, mark in marks.items()],
+    )
+
+
+def interval_decimals(table: pd.DataFrame) -> int | None:
+    """Enough to give the narrowest interval three digits, or None where that would take too many."""
+    if not {"lower", "upper"} <= set(table):
+        return None
+    widths = [width for width in table["upper"] - table["lower"] if 0 < width < math.inf]
+    decimals = max(0, 2 - math.floor(math.log10(min(widths)))) if widths else None
+    if decimals is None or decimals > _MOST_DECIMALS:
+        return None
+    # One wide interval must not round away a small estimate.
+    return max(decimals, 3 if table["estimate"].abs().min() < 10 else 0)
+
+
+def number(value: float, decimals: int | None) -> str:
+    if math.isnan(value):
+        return "NA"
+    return f"{value:z.4g}" if decimals is None or abs(value) >= 1e12 else f"{value:z.{decimals}f}"
+
+
+def p_value(value: float) -> str:
+    return "<0.0001" if value < 1e-4 else number(value, 4)
+
+
+def _labels(values: Sequence[Any]) -> list[str]:
+    """Four digits, or as many more as tell a column of marker values apart."""
+    floats = sorted({x for x in values if isinstance(x, float) and math.isfinite(x)})
+    digits = next(d for d in count(4) if d == 17 or len({f"{x:.{d}g}" for x in floats}) == len(floats))
+    digits = digits if all(x == float(f"{x:.10g}") for x in floats) else min(digits, 6)
+
+    def label(x: Any) -> str:
+        if not isinstance(x, float):
+            return printable(str(x))
+        return (
+            "NA"
+            if math.isnan(x)
+            else f"{x:.0f}"
+            if 1e4 <= abs(x) < 1e12 and digits == 4
+            else f"{x:z.{digits}g}"
+        )
+
+    return list(map(label, values))

@@ -1,0 +1,108 @@
+"""The assumptions and the methods of any estimate, in words, from what its diagnostics recorded."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._diagnostics import Diagnostics
+
+_LEARNERS = {
+    "mean": "the mean",
+    "glm": "a main-terms GLM",
+    "glm_interaction": "a GLM with pairwise interactions",
+    "stepwise": "stepwise selection by AIC",
+    "nnet": "a neural network",
+    "xgboost": "gradient boosting",
+}
+
+
+def assumptions(diagnostics: Diagnostics, data: Mapping[str, str]) -> dict[str, str]:
+    found = {}
+    if "Propensity" in data:
+        found["Known assignment"] = "Treatment was assigned at random, with the stated probabilities."
+    else:
+        given = "with no adjustment" if data.get("Covariates") == "none" else "given the covariates"
+        found["No unmeasured confounding"] = (
+            f"The arms are comparable, {given}. Randomisation ensures it; the data cannot show it."
+        )
+        found["Positivity"] = "Everyone had some chance of each arm compared. See the overlap, above."
+        found["Good enough models"] = (
+            "The estimate is consistent if either the outcome model or the treatment model is. The "
+            "intervals rely on both."
+        )
+    if _has_gaps(diagnostics):
+        found["Missing at random"] = (
+            "Whether an outcome is missing depends only on the arm and the covariates."
+        )
+    if "Sampling" in data:
+        found["Sampling"] = "Who was measured depends only on what the declared design allows for."
+    unit = "Clusters" if "Clusters" in data else "Rows"
+    found["Independence"] = f"{unit} are independent, and one's treatment does not affect another's outcome."
+    found["Large samples"] = "The intervals use a normal approximation, which needs enough rows and events."
+    return found
+
+
+def fitting(diagnostics: Diagnostics, data: Mapping[str, str], metalearner: str | None) -> str:
+    settings = diagnostics.settings
+    estimator = {
+        "TMLE": "targeted minimum loss estimation (TMLE)",
+        "OneStep": "the one-step (augmented inverse probability weighted) estimator",
+    }[settings["estimator"]]
+    adjusted = (
+        "without covariates" if data.get("Covariates") == "none" else "adjusting for the covariates listed"
+    )
+    sentences = [f"Estimation was by {estimator}, {adjusted}.", *_models(diagnostics, metalearner)]
+    if settings["folds"] is None:
+        sentences.append("The models were not cross-fitted.")
+    else:
+        repeats = f", repeated {settings['repeats']} times and averaged" * (settings["repeats"] > 1)
+        whole = " that kept clusters whole" * ("Clusters" in data)
+        sentences.append(f"Predictions were cross-fitted over {settings['folds']} folds{whole}{repeats}.")
+    estimated = ["treatment"] * ("Propensity" not in data) + ["an observed outcome"] * _has_gaps(diagnostics)
+    if estimated and settings["propensity_bound"] > 0:
+        count = int(diagnostics.overlap["bounded"].sum()) if len(diagnostics.overlap) else 0
+        sentences.append(
+            f"The estimated probability of {' and '.join(estimated)} was bounded below at "
+            f"{settings['propensity_bound']:.3g}, which changed {f'{count:,}' if count else 'no'} "
+            "predictions."
+        )
+    if "Weights" in data:
+        sentences.append(f"Rows were weighted by {data['Weights']}.")
+    if "Sampling" in data:
+        augmented = ", with augmentation for those not measured" * (settings["estimator"] == "OneStep")
+        sentences.append(
+            f"Sampling was {data['Sampling']}; measured rows were weighted by the inverse{augmented}."
+        )
+    summed = ", summed within clusters" * ("Clusters" in data)
+    return " ".join([*sentences, f"Variances come from the influence function{summed}."])
+
+
+def _models(diagnostics: Diagnostics, metalearner: str | None) -> list[str]:
+    settings = diagnostics.settings
+    known = settings["treatment_learner"] == "known"
+    roles = ["outcome", *["treatment"] * (not known), *["missingness"] * _has_gaps(diagnostics)]
+    by_learner: dict[str, list[str]] = {}
+    for role in roles:
+        by_learner.setdefault(_learner(settings[f"{role}_learner"], metalearner), []).append(role)
+    sentences = [
+        f"The {_joined(names)} {'models were' if len(names) > 1 else 'model was'} {how}."
+        for how, names in by_learner.items()
+    ]
+    return sentences + ["The probability of treatment was taken as known."] * known
+
+
+def _learner(names: Any, metalearner: str | None) -> str:
+    if isinstance(names, str):
+        return "supplied as ready-made predictions"
+    listed = _joined([_LEARNERS.get(name, name) for name in names])
+    if len(names) == 1:
+        return f"fitted by {listed}"
+    weights = ", weighted by non-negative least squares" * (metalearner == "nnls")
+    return f"fitted by a Super Learner of {listed}{weights}"
+
+
+def _has_gaps(diagnostics: Diagnostics) -> bool:
+    return any(model.startswith("Missingness") for model, _ in diagnostics.learners.index)
+
+
+def _joined(items: list[str]) -> str:
+    return f"{', '.join(items[:-1])}{' and ' * (len(items) > 1)}{items[-1]}"

@@ -1,0 +1,119 @@
+"""A command with subcommands: grouped help, and one message for each way to fail."""
+
+import shlex
+import sys
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import click
+
+from superlearner import InputError
+
+from .options import shared
+from .run import Run
+from .terminal import guarded_stderr, say, with_flags
+
+_COMMAND = "tmle.command"
+
+
+class Program(click.Group):
+    """A command whose subcommands share options, and end with one message and status 2 on bad input.
+
+    Parameters
+    ----------
+    name, help : str
+
+    Examples
+    --------
+    >>> main = Program("trial", "Analyse a trial.")
+    >>> @main.subcommand({"Fitting": ["--seed"]})
+    ... def show(run):
+    ...     print(run.command, "->", run.options.seed)
+    >>> main(["show", "--seed", "3"], standalone_mode=False)
+    trial show --seed 3 -> 3
+    """
+
+    def __init__(self, name: str, help: str) -> None:
+        settings = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
+        super().__init__(name, help=help, context_settings=settings)
+        click.version_option(package_name="tmle-toolkit", prog_name=name)(self)
+
+    def subcommand(
+        self, groups: Mapping[str, Sequence[str | click.Option]], *, reads_file: bool = False
+    ) -> Callable[[Callable[[Run], None]], click.Command]:
+        """Make a subcommand of a function that takes a `Run`.
+
+        Parameters
+        ----------
+        groups : mapping
+            The options under each heading of the help. A string is a shared flag, or one of the sets
+            "roles", "fitting", "output" and "reading".
+        reads_file : bool
+            Whether it takes the argument FILE.
+        """
+
+        def register(function: Callable[[Run], None]) -> click.Command:
+            self.add_command(command := _Subcommand(function, groups, reads_file))
+            return command
+
+        return register
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        ctx.meta[_COMMAND] = shlex.join([str(self.name), *args])
+        return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            with guarded_stderr():
+                return super().invoke(ctx)
+        except click.UsageError as error:
+            _leave(2, f"Error: {error.format_message()}")
+        except InputError as error:
+            _leave(2, f"Error: {with_flags(str(error))}")
+        except MemoryError:
+            _leave(2, "Error: out of memory. Use fewer --jobs, fewer covariates or a smaller --library.")
+        except BrokenPipeError:
+            _leave(141)
+        except KeyboardInterrupt:
+            _leave(130, "Interrupted.")
+
+
+class _Subcommand(click.Command):
+    def __init__(
+        self,
+        function: Callable[[Run], None],
+        groups: Mapping[str, Sequence[str | click.Option]],
+        reads_file: bool,
+    ) -> None:
+        self._function = function
+        self._groups = {
+            heading: [
+                one for entry in entries for one in (shared(entry) if isinstance(entry, str) else [entry])
+            ]
+            for heading, entries in groups.items()
+        }
+        params: list[click.Parameter] = [option for options in self._groups.values() for option in options]
+        params += [click.Argument(["file"])] if reads_file else []
+        super().__init__(function.__name__, params=params, help=function.__doc__)
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        counts = Counter(self.make_parser(ctx).parse_args(list(args))[2])
+        rest = super().parse_args(ctx, args)
+        for option, count in counts.items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                say(f"Warning: {option.opts[0]} was given {count} times, and only the last counts.")
+        return rest
+
+    def invoke(self, ctx: click.Context) -> None:
+        self._function(Run(ctx.params, ctx.meta[_COMMAND]))
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for heading, options in self._groups.items():
+            with formatter.section(heading):
+                formatter.write_dl([record for option in options if (record := option.get_help_record(ctx))])
+
+
+def _leave(status: int, *lines: str) -> NoReturn:
+    say(*lines)
+    sys.exit(status)

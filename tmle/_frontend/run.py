@@ -1,0 +1,154 @@
+"""One invocation of a command: read the file, fit, and deliver the results."""
+
+from __future__ import annotations
+
+import os
+import re
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any
+
+import superlearner
+import tmle
+from superlearner import AnalysisWarning, InputError
+
+from .._atomic import write_atomically
+from .._names import fold
+from .formats import FORMATS
+from .outputs import check_outputs
+from .terminal import exit_on_interrupt, say, with_flags, write_results
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .results import Results
+
+_OUTPUTS = ("output", "report", "save", "checkpoint")
+_READING = ("sheet", "encoding", "delimiter", "decimal", "header_row", "missing", "text", "assay_limit")
+
+
+class Run:
+    """One invocation of a subcommand. Making it checks the output paths.
+
+    Parameters
+    ----------
+    options : mapping
+        The parsed options.
+    command : str
+        The command line, quoted for a shell.
+
+    Attributes
+    ----------
+    options : SimpleNamespace
+    command : str
+
+    Examples
+    --------
+    >>> Run({"file": "trial.csv", "report": "trial.csv"}, "tmle estimate")
+    Traceback (most recent call last):
+    superlearner._errors.InputError: --report 'trial.csv' would overwrite the input file. Choose another path.
+    """
+
+    def __init__(self, options: Mapping[str, Any], command: str) -> None:
+        paths = {
+            name: os.path.expanduser(options[name]) for name in _OUTPUTS if options.get(name) is not None
+        }
+        if paths.get("output") == "-":
+            del paths["output"]
+        check_outputs({f"--{name}": path for name, path in paths.items()}, options.get("file"))
+        if options.get("scheduler") is not None and options.get("jobs") is not None:
+            raise InputError("With --scheduler the cluster decides the number of workers. Leave out --jobs.")
+        self.options, self.command = SimpleNamespace(**options), command
+        self._paths = paths
+        self._file_notes: list[str] = []
+        self._warnings: list[str] = []
+
+    @property
+    def n_jobs(self) -> int:
+        """The number of workers, as joblib counts them."""
+        return -1 if self.options.jobs is None else self.options.jobs
+
+    def read(self, more: Iterable[str | None] = ()) -> tuple[pd.DataFrame, dict[str, Any]]:
+        """Read the columns that have a role, and `more`. Returns them with the arguments for a `Study`."""
+        options = self.options
+        roles = {name: getattr(options, name) for name in ("outcome", "treatment", "weights", "cluster")}
+        names = [*roles.values(), *(options.covariates or ()), options.propensity, *more]
+        columns = list(dict.fromkeys(name for name in names if isinstance(name, str)))
+        try:
+            data = tmle.read_table(
+                options.file, columns=columns, **{n: getattr(options, n) for n in _READING}
+            )
+        except InputError as error:
+            if meant := re.search(r"Did you mean '([^']*,[^']*)'\?", str(error)):
+                raise InputError(f"{error} In a list, quote a name with a comma: '\"{meant[1]}\"'.") from None
+            raise
+        by_column = options.assay_limit if isinstance(options.assay_limit, dict) else ()
+        for flag, named in (("--text", options.text), ("--assay-limit", by_column)):
+            if idle := [name for name in named if fold(name) not in map(fold, columns)]:
+                self._warnings.append(f"{flag} has no effect on {idle[0]!r}, which has no role.")
+        self._file_notes = [with_flags(note) for note in data.attrs["notes"]]
+        data.index += 1  # messages name rows by the index
+        roles |= {name: getattr(options, name) for name in ("covariates", "propensity", "treated", "event")}
+        if options.control is not None and len((arms := tmle.Study(data, None, options.treatment)).arms) == 2:
+            roles["treated"] = arms.pair(options.treated, options.control)[0]
+        return data, roles
+
+    def estimator(self, study: tmle.Study) -> tmle.TMLE:
+        """The estimator that the options ask for, checked against the study."""
+        options = self.options
+        bound = options.propensity_bound
+        if bound is not None and options.propensity is not None and study.column(study.outcome).notna().all():
+            self._warnings.append("--propensity-bound has no effect, since the propensity is known.")
+        estimator = (tmle.OneStep if options.one_step else tmle.TMLE)(
+            outcome_learner=options.library,
+            treatment_learner=options.library,
+            missingness_learner=options.library,
+            folds=options.folds,
+            propensity_bound="auto" if bound is None else bound,
+            n_jobs=self.n_jobs,
+            random_state=options.seed,
+            repeats=options.repeats,
+        )
+        estimator.fit(study)
+        return estimator
+
+    @contextmanager
+    def fitting(self, description: Mapping[str, str]) -> Iterator[None]:
+        """Say how the input was read. Within the context, show progress, and each warning once."""
+
+        def show(message: Warning | str, *_: Any, **__: Any) -> None:
+            if (text := with_flags(str(message)).replace("; see .warnings", "")) not in self._warnings:
+                self._warnings.append(text)
+                say(f"Warning: {text}")
+
+        with exit_on_interrupt(), tmle.use_scheduler(self.options.scheduler), warnings.catch_warnings():
+            say(*self._file_notes, *(f"{role}: {text}" for role, text in description.items()))
+            say(*(f"Warning: {text}" for text in self._warnings))
+            warnings.simplefilter("always", AnalysisWarning)
+            warnings.showwarning = show
+            with superlearner.show_progress():
+                yield
+
+    def publish(self, results: Results) -> None:
+        """Write the results, the report and the stored result."""
+        results = replace(results, command=self.command, file_notes=self._file_notes, warnings=self._warnings)
+        if results.estimates is not None:  # the commands have no way to choose another
+            results = replace(results, settings={**results.settings, "metalearner": "nnls"})
+        path = self._paths.get("output")
+        extension = os.path.splitext(path or "")[1][1:].lower()
+        kind = self.options.format or (extension if extension in FORMATS else "table")
+        text = FORMATS[kind](results)
+        try:
+            if path is None:
+                write_results(text, None if kind == "table" else "utf-8")
+            else:
+                write_atomically(path, text.encode())
+        finally:  # a reader that has seen enough, such as head, must not cost the files
+            if "save" in self._paths and results.estimates is not None:
+                results.estimates.save(self._paths["save"])
+            if "report" in self._paths:
+                results.report(self._paths["report"])
+        say(*(f"Wrote {path}" for name, path in self._paths.items() if name != "checkpoint"))
