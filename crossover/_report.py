@@ -80,7 +80,7 @@ def _curve(analysis: Analysis) -> Section:
     table = analysis.summary(curve).assign(**analysis.truth)
     everything, remarks = _tagged(table, analysis), [analysis.verdict]
     if analysis.truth:
-        remarks.insert(0, text.TRUTH)
+        remarks.insert(0, text.truth(analysis))
     if not isinstance(curve, WorkingModel):
         everything = everything.assign(**curve.psi, smallest_eigenvalue=curve.smallest_eigenvalue)
         remarks.append(

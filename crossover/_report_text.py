@@ -8,10 +8,6 @@ import pandas as pd
 from ._analysis import Analysis
 from ._working_model import WorkingModel
 
-TRUTH = (
-    "true_smoothed is the true curve under the same kernel, which is what the intervals aim to cover. "
-    "true_exact is the true efficacy at exactly that marker value."
-)
 ASSUMPTION_GUIDE = (
     "Under the assumption, untreated non-cases with a given marker cannot outnumber all the treated with "
     "that marker, as shares of their arms. Each comparison checks this for one range of the marker in one "
@@ -37,6 +33,10 @@ def finding(analysis: Analysis) -> list[str]:
         )
         + f" Caution: {overall['note']}." * bool(overall["note"])
     ]
+    if analysis.truth:
+        sentences.insert(
+            0, "This trial is simulated. The table under Results has the truth beside the estimate."
+        )
     if check is not None and check.p_value <= 0.05:
         sentences.append(check.verdict)
     sentences += [*_shape(analysis), analysis.verdict] if curve._is_supported else _unsupported(analysis)
@@ -62,10 +62,11 @@ def _shape(analysis: Analysis) -> list[str]:
         f"{_percentages(row, kind)} at {_stratum(label, analysis)}"
         for label, row in sound.iloc[sorted({0, len(sound) - 1})].iterrows()
     ]
+    noted = " that carry no note" * (len(sound) < len(table))
     above = int((sound["lower"] > 0).sum())
     sentences = [
         f"By the marker that a person would have if treated, efficacy is {', and '.join(ends)}.",
-        f"The interval lies above zero in {above} of the {len(sound)} strata that carry no note.",
+        f"The interval lies above zero in {above} of the {len(sound)} strata{noted}.",
     ]
     if isinstance(curve, WorkingModel):
         p = curve.test_variation()["p_value"]
@@ -117,6 +118,16 @@ def _stratum(label: Any, analysis: Analysis) -> str:
     ]
     pairs = zip(details["markers"], values, strict=False)
     return ", ".join(f"{name} {sign * (not value.endswith('(limit)'))}{value}" for name, value in pairs)
+
+
+def truth(analysis: Analysis) -> str:
+    table, smoothed = analysis.efficacy, analysis.truth["true_smoothed"]
+    covered = ((table["lower"] <= smoothed) & (smoothed <= table["upper"])).sum()
+    return (
+        "The trial is simulated, so the truth is known. true_exact is the efficacy at exactly that marker "
+        "value, and true_smoothed its average under the kernel, which is what the intervals aim for. Here "
+        f"{covered} of {len(table)} cover it; neighbouring rows share their data, so they err together."
+    )
 
 
 def guide(analysis: Analysis) -> str:

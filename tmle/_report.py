@@ -141,7 +141,12 @@ def _finding(result: Estimates, table: pd.DataFrame, kinds: pd.Series, intervals
         for hypothesis, p in result.tests["p_value"].head(_MOST_SENTENCES).items()
         if _kind(hypothesis) != "Mean"
     ]
-    data = result.diagnostics.data
+    data, overlap = result.diagnostics.data, result.diagnostics.overlap
+    if len(overlap) and overlap["bounded"].any():
+        sentences.append(
+            "Some rows had almost no chance of an arm, so for them this is an extrapolation. See the "
+            "warnings."
+        )
     if "Propensity" not in data:
         adjusted = "the covariates hold every confounder"
         if data.get("Covariates") == "none":
@@ -162,10 +167,10 @@ def _sentence(name: str, kind: str, row: pd.DataFrame, subject: str, is_binary: 
     interval, arms = f"({intervals} {lower} to {upper})", name.partition(": ")[2]
     if kind in _AMONG:
         unit = " percentage points" * in_points
-        text = f"{arms}: {subject}{_AMONG[kind]} differs by {estimate}{unit} {interval}."
+        text = f"Comparing {arms}, {subject}{_AMONG[kind]} differs by {estimate}{unit} {interval}."
     elif kind in ("RiskRatio", "OddsRatio"):
         ratio = "the odds are" if kind == "OddsRatio" else f"{subject} is"
-        text = f"{arms}: {ratio} {estimate} times as high {interval}."
+        text = f"Comparing {arms}, {ratio} {estimate} times as high {interval}."
     else:
         return f"{name} is {estimate} {interval}."
     null = 0 if kind in _AMONG else 1

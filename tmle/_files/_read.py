@@ -36,6 +36,8 @@ _FORMATS: list[tuple[str, bytes, Callable[[bytes, Request], Table]]] = [
     ("R", rb"RD[XAB][23]\r?\n|[XB]\n[\x00\x02\x03]\x00|A\r?\n[23]\r?\n\d{6}\r?\n\d{6}", read_r),
     ("text", rb"", read_delimited),
 ]
+# The formats that an option is for, where that is not all of them.
+_ONLY_FOR = {"sheet": ("Excel", "R"), "delimiter": ("text",), "header_row": ("text", "Excel")}
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,
     rb"BZh\d1AY": bz2.decompress,
@@ -172,6 +174,11 @@ def _parse(data: bytes, request: Request) -> Table:
         kind, read = next((kind, read) for kind, magic, read in _FORMATS if re.match(magic, data))
         if kind != "text":
             request.notes.append(f"The file is in {kind} format.")
+        for option, kinds in _ONLY_FOR.items():
+            if getattr(request, option) is not None and kind not in kinds:
+                request.notes.append(
+                    f"{option}= (--{option.replace('_', '-')}) has no effect on {kind} files."
+                )
         return read(data, request)
     except (InputError, MemoryError):
         raise

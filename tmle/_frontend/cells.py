@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 from typing import TYPE_CHECKING, Any
 
 from .terminal import printable
@@ -47,7 +46,7 @@ def cells(table: pd.DataFrame) -> Cells:
         elif name in _WITH_ESTIMATE or name in _DECIMALS:
             columns.append([number(x, _DECIMALS.get(name, decimals)) for x in values])
         else:
-            columns.append(_labels(values))
+            columns.append(_others(values))
     kept = [j for j, name in enumerate(table) if name != "note" or marks]
     is_number = [name == "p_value" or column.dtype.kind in "iuf" for name, column in table.items()]
     return Cells(
@@ -80,21 +79,19 @@ def p_value(value: float) -> str:
     return "<0.0001" if value < 1e-4 else number(value, 4)
 
 
-def _labels(values: Sequence[Any]) -> list[str]:
-    """Four digits, or as many more as tell a column of marker values apart."""
-    floats = sorted({x for x in values if isinstance(x, float) and math.isfinite(x)})
-    digits = next(d for d in count(4) if d == 17 or len({f"{x:.{d}g}" for x in floats}) == len(floats))
-    digits = digits if all(x == float(f"{x:.10g}") for x in floats) else min(digits, 6)
-
-    def label(x: Any) -> str:
-        if not isinstance(x, float):
-            return printable(str(x))
-        return (
-            "NA"
-            if math.isnan(x)
-            else f"{x:.0f}"
-            if 1e4 <= abs(x) < 1e12 and digits == 4
-            else f"{x:z.{digits}g}"
-        )
-
-    return list(map(label, values))
+def _others(values: Sequence[Any]) -> list[str]:
+    """Round a column's numbers alike where they are of one size, and always keep different ones apart."""
+    floats = {x for x in values if isinstance(x, float) and math.isfinite(x)}
+    sizes = [abs(x) for x in floats if x] or [1.0]
+    styles = [f"z.{digits}g" for digits in range(4, 18)]
+    if any(x != float(f"{x:.4g}") for x in floats) and 1e-3 <= max(sizes) < min(1e9, 1000 * min(sizes)):
+        styles.insert(0, f"z.{max(0, 3 - math.floor(math.log10(max(sizes))))}f")
+    elif all(x.is_integer() for x in floats) and max(sizes) < 1e9:
+        styles.insert(0, "z.0f")
+    # Values that differ by rounding error alone are not worth seventeen digits.
+    distinct = len({f"{x:.7g}" for x in floats})
+    style = next(style for style in styles if len({format(x, style) for x in floats}) >= distinct)
+    return [
+        printable(str(x)) if not isinstance(x, float) else "NA" if math.isnan(x) else format(x, style)
+        for x in values
+    ]

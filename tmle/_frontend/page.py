@@ -95,7 +95,7 @@ def _learners(diagnostics: Diagnostics) -> list[Section]:
     else:
         shown = table.reset_index()
     n_learners = table.index.get_level_values("learner").nunique()
-    height = min(0.22 * min(models.nunique(), 3) * (n_learners + 3.2) + 0.4, 9)
+    height = min(0.22 * min(models.nunique(), 3) * (max(n_learners, 4) + 3.2) + 0.4, 9)
     figures = [("Each learner's risk and weight.", diagnostics.plot_learners, height)] * (n_learners > 1)
     return [Section("learners", "Learners", shown, guide=guide, figures=figures)]
 
