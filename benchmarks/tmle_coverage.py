@@ -92,7 +92,7 @@ def truths() -> list[float]:
     return [
         *(ate, mean(q1) / mean(q0), np.exp(logit(mean(q1)) - logit(mean(q0))), att, mean(q1 - q0, 1 - g)),
         *(observed - mean(q0), 1 - mean(q0) / observed, mean(risk(rule(w), w))),
-        *(mean(q1 - q0, w.V == v) for v in (0, 1)),
+        *(mean(q1 - q0, v == w.V) for v in (0, 1)),
         *msm(sm.families.Gaussian()),
         *msm(sm.families.Binomial()),
         *(ate, ate, ate, att),

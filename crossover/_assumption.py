@@ -36,8 +36,8 @@ class AssumptionCheck:
         By marker set and group, worst first: the `excess` psi3 - psi1, which the assumption keeps at or below
         zero, with its std_error, t, and p_value adjusted for all the pairs.
     psi4 : float
-        The plug-in estimate of the paper's Psi4 on the marker's levels or bins (the larger, with two markers).
-        It is zero under the assumption, but noise pushes the estimate up, so it is not a test.
+        The plug-in estimate of the paper's Psi4 on the marker's levels or bins (the larger of two
+        markers'). It is zero under the assumption, but noise pushes the estimate up, so it is not a test.
     diagnostics : tmle.Diagnostics
 
     Examples

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import os
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -65,7 +66,7 @@ class Curve:
         """The fits, the settings, and every warning that was given."""
         own = [*self._details["notes"], *([] if self._is_supported else [self.verdict])]
         shared = self.estimates.diagnostics
-        return Diagnostics(**vars(shared) | {"notes": (*own, *shared.notes), "data": self._details["data"]})
+        return replace(shared, notes=(*own, *shared.notes), data=self._details["data"])
 
     @property
     def smallest_eigenvalue(self) -> pd.Series:
@@ -143,7 +144,8 @@ class Curve:
             if self._is_supported
             else "The data cannot support this curve"
         )
-        return f"{start}: {doubtful} of {total} strata carry a note{f' ({reasons})' * bool(reasons)}. {self._remedy}"
+        reasons = reasons and f" ({reasons})"
+        return f"{start}: {doubtful} of {total} strata carry a note{reasons}. {self._remedy}"
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Draw efficacy with its bands, overall efficacy, and the marker's distribution beneath."""

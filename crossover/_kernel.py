@@ -188,7 +188,8 @@ def default_points(s: Array, weights: Array) -> Array:
     count, ends = (10, [0.1, 0.9]) if s.shape[1] == 1 else (4, [0.2, 0.8])
     axes = []
     for column in s[weights > 0].T:
-        grid = np.linspace(*quantiles(column, weights[weights > 0], ends), num=count)
+        low, high = quantiles(column, weights[weights > 0], ends)
+        grid = np.linspace(low, high, count)
         if len(values := np.unique(column)) <= _FEW_VALUES:
             grid = values[np.abs(grid[:, None] - values).argmin(axis=1)]
         axes.append(np.unique(grid))

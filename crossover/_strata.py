@@ -81,8 +81,8 @@ class Levels(Strata):
         result = type(self)(check_count(levels))
         if strays := int((result.weights(markers.values[markers.known]).sum(axis=1) == 0).sum()):
             notes.append(
-                f"{strays:,} crossover markers take values that no treated row has, so they are in no stratum. "
-                "Check their coding, and the crossover assumption."
+                f"{strays:,} crossover markers take values that no treated row has, so they are in no "
+                "stratum. Check their coding, and the crossover assumption."
             )
         return result
 

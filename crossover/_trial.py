@@ -106,9 +106,8 @@ class Trial:
         self._markers = Markers(values, in_treated, y, study.weights * study.sampling_weights * has_marker)
         self._notes = []
         if (unused := values.notna().any(axis=1).to_numpy() & ~(in_sample & has_marker)).any():
-            self._notes.append(
-                f"Marker values are not used in {describe_rows(unused, data.index)} that count as not measured."
-            )
+            where = describe_rows(unused, data.index)
+            self._notes.append(f"Marker values are not used in {where} that count as not measured.")
         self.description = dict(study.description)
         for role, side, rows, who in (
             ("Marker", 0, in_treated, "treated rows"),
@@ -148,8 +147,9 @@ def _refuse_gaps(
     for side, rows, who in ((0, treated, "the treated"), (1, crossed, "the untreated non-cases")):
         if (gaps & rows).any():
             names = " or ".join(repr(pair[side].name) for pair in columns)
+            where = describe_rows(gaps & rows, columns[0][0].index)
             raise InputError(
-                f"Marker {names} is missing among {who} in {describe_rows(gaps & rows, columns[0][0].index)}. "
+                f"Marker {names} is missing among {who} in {where}. "
                 "Declare how markers were sampled: sampling=TwoPhase(probability='column') "
                 "(--sampling-probability), TwoPhase(weights='column') (--sampling-weights), or "
                 "TwoPhase(strata=[...]) (--sampling-strata), where no strata (--two-phase) means at random "

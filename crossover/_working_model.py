@@ -157,21 +157,14 @@ def _solve(fit: Fit, trial: Trial, b: Array) -> tuple[Estimates, list[str]]:
         moments = scores + expit(beta @ rows.T) * share @ rows
         roots = [_root(rows, share, *arm) for arm in zip(moments, beta, strict=True)]
         found, inverses = (np.array(part) for part in zip(*roots, strict=True))
-
-        def linearised(
-            x: Array, found: Array = found, inverses: Array = inverses, scores: Array = scores
-        ) -> Array:
-            return np.append(found + np.einsum("aij,aj->ai", inverses, _scores(x, size) - scores), x[-2:])
-
-        names = [*range(2 * size), *means.estimate.index[-2:]]
-        solution = means.transform(lambda x, names=names, f=linearised: dict(zip(names, f(x), strict=True)))
+        solution = _linearised(means, found, inverses)
         moved = np.abs(found - beta).ravel() / solution.summary()["std_error"].to_numpy()[:-2]
         beta = np.where(np.isnan(found), beta, found)
         if not (moved > _SETTLED).any():
             break
     notes = [
-        f"The working model's equations have no solution for the {arm} risk: no risks between 0 and 1 fit the "
-        "data, as happens when cases are few."
+        f"The working model's equations have no solution for the {arm} risk: no risks between 0 and 1 fit "
+        "the data, as happens when cases are few."
         for arm, root in zip(_ARMS, found, strict=True)
         if np.isnan(root).any()
     ]
@@ -180,6 +173,18 @@ def _solve(fit: Fit, trial: Trial, b: Array) -> tuple[Estimates, list[str]]:
             f"The working model's last pass still moved it by {np.nanmax(moved):.2g} standard errors."
         )
     return solution, notes
+
+
+def _linearised(means: Estimates, beta: Array, inverses: Array) -> Estimates:
+    """Give beta its influence function: that of the equations, times the inverse of their slope."""
+    size = beta.shape[1]
+    names, scores = [*range(2 * size), *means.estimate.index[-2:]], _scores(means.estimate.to_numpy(), size)
+
+    def near(x: Array) -> dict[Any, float]:
+        moved = beta + np.einsum("aij,aj->ai", inverses, _scores(x, size) - scores)
+        return dict(zip(names, np.append(moved, x[-2:]), strict=True))
+
+    return means.transform(near)
 
 
 def _equation_means(trial: Trial, b: Array, beta: Array) -> list[Mean]:

@@ -61,6 +61,7 @@ def cross_fit(
     weights: Array | None = None,
     groups: Array | None = None,
     predict_at: Sequence[Design] | None = None,
+    from_minimum: bool = False,
     n_jobs: int | None = None,
     random_state: int = 0,
     label: str = "Fitting",
@@ -84,6 +85,9 @@ def cross_fit(
         Clusters, which inner folds keep whole.
     predict_at : sequence of Design, optional
         Versions of the design to predict at, such as one for each treatment. By default the design itself.
+    from_minimum : bool
+        Measure each outcome from its smallest value when weighting the learners, as R's tmle does. NNLS has
+        no intercept, so its weights otherwise depend on where the outcome's zero lies.
     n_jobs : int, optional
     random_state : int
     label : str
@@ -103,7 +107,7 @@ def cross_fit(
     learners = resolve_library(library)
     combine = discrete if len(learners) == 1 else resolve_metalearner(metalearner, y[weights > 0])
     versions = [version.matrix for version in predict_at or [design]]
-    problem = Problem(design, y, weights, groups, family, random_state, versions)
+    problem = Problem(design, y, weights, groups, family, random_state, versions, from_minimum)
     plan = lone_plan(folds, len(y)) if len(learners) == 1 else nested_plan(problem, folds, n_inner)
 
     per_outcome = len(learners) * (len(plan.final) * np.count_nonzero(weights) + len(versions) * len(y))

@@ -28,6 +28,7 @@ class Problem:
     family: Family
     seed: int
     predict_at: Sequence[Array] = ()  # versions of the design matrix
+    from_minimum: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,7 +95,8 @@ def fit_ensemble(
     if not usable.any(axis=1).all():
         raise InputError(f"No learner could be fitted. {' '.join(notes)}") from next(iter(failures.values()))
     weights = (validator >= 0)[:, task.cell] * task.weights
-    stack = Stack(stacked, np.ascontiguousarray(task.y.T), weights, usable, task.family, task.seed)
+    y = np.ascontiguousarray(task.y.T)
+    stack = Stack(stacked, y, weights, usable, task.family, task.seed, problem.from_minimum)
     with one_thread():
         blend = metalearner(stack)
     predictions = np.empty((len(members), len(plan.cell), n_outcomes))

@@ -30,6 +30,7 @@ class Stack:
     usable: Array  # (targets, learners)
     family: Family
     seed: int
+    from_minimum: bool = False  # measure y from its smallest value, not from zero
 
     @cached_property
     def gram(self) -> Array:
@@ -41,7 +42,7 @@ class Stack:
             root = np.sqrt(weights / (weights.sum() or 1))
             for j, y in enumerate(self.y):
                 np.subtract(self.predictions[e, j], y, out=columns[:k])
-                columns[k] = y
+                columns[k] = y - y.min(where=root > 0, initial=y.max()) if self.from_minimum else y
                 columns *= root
                 gram[e, j] = columns @ columns.T
         return gram.sum(axis=1, keepdims=True) if self.family == "multinomial" else gram

@@ -85,5 +85,6 @@ def versions() -> dict[str, str]:
     found = {"python": platform.python_version()}
     for package in _PACKAGES:
         for name in (package, f"{package}-cpu"):
-            found |= {package: installed.version for installed in metadata.distributions(name=name)}
+            for installed in metadata.distributions(name=name):
+                found[package] = installed.version
     return found

@@ -33,7 +33,7 @@ def fluctuate(f: Array, q: Array, weights: Array, support: Support) -> Fluctuati
 
 def _logistic(f: Array, q: Array, rows: Array, share: Array, low: float, high: float) -> Fluctuation:
     """Algorithms 1 and 3."""
-    scaled, mean = (q - low) / (high - low), share @ (f - low) / (high - low)
+    scaled, mean = (q - low) / (high - low), float(share @ (f - low)) / (high - low)
     edges = _EDGE, 1 - _EDGE
     if np.isin(f, (low, high)).all():
         edges = min(_EDGE, _RARE_EDGE * mean), 1 - min(_EDGE, _RARE_EDGE * (1 - mean))

@@ -89,9 +89,10 @@ class Log:
         for arm, bounded in self._bounded.items():
             if bounded.any():
                 observed = " and of being observed" if self._missing[arm].any() else ""
+                label, bound = rows.arms.labels[arm], self.settings["propensity_bound"]
                 notes.append(
-                    f"Positivity: the estimated chance of {rows.arms.column} = {rows.arms.labels[arm]}{observed} "
-                    f"is below {self.settings['propensity_bound']:.3g} in {describe_rows(bounded, rows.index)}, "
+                    f"Positivity: the estimated chance of {rows.arms.column} = {label}{observed} "
+                    f"is below {bound:.3g} in {describe_rows(bounded, rows.index)}, "
                     f"and was bounded there.{who(bounded, rows.design)} For such rows the estimate "
                     "extrapolates, and its interval may be too narrow. Consider leaving that group out."
                 )

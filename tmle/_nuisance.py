@@ -155,6 +155,7 @@ class Nuisances:
             weights=weights,
             groups=self.rows.clusters,
             predict_at=designs[1:],
+            from_minimum=family == "gaussian",
             n_jobs=self.n_jobs,
             random_state=self.seed,
             label=title,

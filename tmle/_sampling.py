@@ -151,7 +151,7 @@ def _check_totals(inverse: Array, keys: pd.DataFrame, cells: Array, sampled: Arr
     size, total = np.bincount(cells, sampled), np.bincount(cells, inverse)
     variance = np.bincount(cells, inverse * (inverse - 1)) * size / np.maximum(total, 1)
     return [
-        f"The sampling weights of the {size[cell]:,.0f} rows with {_name_cell(keys, cells == cell)} add up to "
-        f"{total[cell]:,.0f}, which chance cannot explain. If they are wrong, so are the estimates."
+        f"The sampling weights of the {size[cell]:,.0f} rows with {_name_cell(keys, cells == cell)} add up "
+        f"to {total[cell]:,.0f}, which chance cannot explain. If they are wrong, so are the estimates."
         for cell in np.flatnonzero(np.abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(np.abs(variance)) + 0.5)
     ]

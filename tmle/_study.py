@@ -105,6 +105,7 @@ class Study:
         _refuse_shared_roles(self.treatment, self.outcome, self.covariates)
 
         arms, arm = read_arms(data[self.treatment], treated)
+        self.event: Any
         y, self.event = (None, None) if outcome is None else read_outcome(data[self.outcome], event)
         row_weights = check_weights(
             None if weights is None else data[weights], len(data), f"Weight {weights!r}"

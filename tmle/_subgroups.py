@@ -84,8 +84,8 @@ def levels_of(values: pd.Series) -> dict[str, Array]:
     """Each level's description and members."""
     if not 2 <= (count := values.nunique(dropna=False)) <= MAX_SUBGROUPS:
         raise InputError(
-            f"Column {values.name!r} has {count:,} different values, and subgroups need 2 to {MAX_SUBGROUPS}. "
-            "Add a covariate that groups it."
+            f"Column {values.name!r} has {count:,} different values, and subgroups need 2 to "
+            f"{MAX_SUBGROUPS}. Add a covariate that groups it."
         )
     labels, codes = factorise(values, f"Column {values.name!r}")
     described: dict[int, Any] = {**dict(enumerate(labels)), -1: "missing"}

@@ -21,7 +21,7 @@ def from_cell_means(data, phi):
     """psi1 to psi3 and their influence functions, with a binary covariate and an estimated propensity."""
     psi, influence = [], []
     for arm, f in ((1, phi(data.S)), (1, data.Y * phi(data.S)), (0, (1 - data.Y) * phi(data.Sc.fillna(0)))):
-        own = data.A == arm
+        own = arm == data.A
         q = data.W.map(f[own].groupby(data.W).mean())
         psi.append(q.mean())
         influence.append(((f - q) / own.groupby(data.W).transform("mean")).where(own, 0) + q - q.mean())

@@ -36,7 +36,7 @@ def test_ipw_tmle_equals_weighted_cell_means(sampled, make_trial, sampling):
     weights = sampled.inverse / sampled.inverse.groupby(sampled.A).transform("mean")
     psi, influence = [], []
     for arm, f in functions(sampled):
-        own = weights * (sampled.A == arm)
+        own = weights * (arm == sampled.A)
         q = sampled.W.map((own * f).groupby(sampled.W).sum() / own.groupby(sampled.W).sum())
         psi.append(np.average(q, weights=weights))
         influence.append(own / 0.5 * (f - q) + weights * (q - psi[-1]))
@@ -51,9 +51,9 @@ def test_one_step_equals_the_augmented_formula(sampled, make_trial):
     psi, influence = [], []
     for arm, f in functions(sampled):
         imputed = f.where(sampled.inverse > 0).groupby([sampled.A, sampled.W, sampled.Y]).transform("mean")
-        own = sampled.inverse * (sampled.A == arm)
+        own = sampled.inverse * (arm == sampled.A)
         q = sampled.W.map((own * f).groupby(sampled.W).sum() / own.groupby(sampled.W).sum())
-        uncentred = (sampled.A == arm) / 0.5 * (sampled.inverse * f + (1 - sampled.inverse) * imputed - q) + q
+        uncentred = (arm == sampled.A) / 0.5 * (sampled.inverse * f + (1 - sampled.inverse) * imputed - q) + q
         psi.append(uncentred.mean())
         influence.append(uncentred - psi[-1])
     trial = make_trial(sampled, sampling=TwoPhase(probability="pi"))
@@ -95,7 +95,7 @@ def test_both_estimators_find_the_truth_with_dropout_and_one_step_is_sharper(mak
 @pytest.mark.parametrize(
     ("change", "sampling", "message"),
     [
-        ({}, None, r"'S' is missing among the treated in .* TwoPhase\(probability="),
+        ({}, None, r"'S' is missing among the treated in .*TwoPhase\(probability="),
         (
             {"site": lambda d: d.index == d.S.where(d.A == 1, 0).isna().idxmax()},
             TwoPhase(strata=["site"]),

@@ -184,7 +184,7 @@ def test_a_known_propensity_is_used_in_any_form_and_never_bounded(base):
 
 
 def test_the_clip_does_not_bias_a_rare_outcome():
-    """Nine tenths have no risk and one tenth 0.1%. Raising the first to 0.0005 would leave them most of it."""
+    """Nine tenths have no risk and one tenth 0.1%. A floor of 0.0005 would give the first most of it."""
     data = pd.DataFrame({"w": np.arange(100_000) % 10 == 0, "a": np.arange(100_000) // 10 % 2, "y": 0})
     data.loc[data.index[data.w][:10], "y"] = 1
     q = 0.001 * data.w

@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 from superlearner import InputError
 from tmle import read_table
-from tmle._files._names import match_column
+from tmle._names import match_column
 
 CLEAN = "arm,site,age,titre\nVaccine,Zürich,34,12.5\nPlacebo,None,51,\nVaccine,Zürich,29,1.708\n"
 EXPECTED = pd.DataFrame(

@@ -98,7 +98,7 @@ def test_an_estimand_that_does_not_suit_the_outcome_is_refused(base):
 
 
 def test_a_propensity_that_the_arms_contradict_is_reported(base):
-    with pytest.warns(AnalysisWarning, match="known propensity puts 80.0%"):
+    with pytest.warns(AnalysisWarning, match="known propensity puts 20.0% of rows in arm 0"):
         GLMS.estimate(Study(base, "Y", "A", propensity={1: 0.8}), Mean(0), Mean(1))
 
 

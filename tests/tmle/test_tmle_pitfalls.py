@@ -83,7 +83,7 @@ def test_few_events_are_flagged_and_never_get_a_zero_width_interval(base, estima
     assert (table["estimate"].iloc[:2] == 0).tolist() == [control == 0, treated == 0]
     if 0 in (treated, control):
         assert table[["std_error", "lower", "upper", "p_value"]].iloc[-2:].isna().all(axis=None)
-        assert any("no interval for 'RiskRatio" in note for note in result.diagnostics.notes)
+        assert any("no interval for" in note and "RiskRatio" in note for note in result.diagnostics.notes)
 
 
 def test_clusters_stay_whole_and_their_events_are_spread(base):
@@ -163,7 +163,7 @@ def test_a_skewed_outcome_is_finite_and_on_its_own_scale(base):
 
 
 def test_positivity_violations_are_bounded_counted_and_described(base):
-    study = Study(base.assign(A=base.A | (base.W1 > 1)), "Y", "A", W)
+    study = Study(base.assign(A=base.A.mask(base.W1 > 1, 1)), "Y", "A", W)
     with pytest.warns(AnalysisWarning, match=r"chance of A = 0 is below 0.0506 in \d+ rows .* with W1 > "):
         result = TMLE("glm", DecisionTreeClassifier()).estimate(study, ATE())
     assert result.diagnostics.overlap.loc["0", "bounded"] >= (base.W1 > 1.1).sum()
