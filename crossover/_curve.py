@@ -16,12 +16,13 @@ from tmle import Diagnostics, Estimates
 
 from ._contrasts import CONTRASTS, RATIOS, gradient, pivot_gradient
 from ._markers import Array
-from ._summary import FEW_CASES, contrast_table
+from ._summary import CONTRADICTION, FEW_CASES, contrast_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _SINGULAR = 1e-8
+_OVERFULL = f"it implies more untreated cases than the trial had: {CONTRADICTION}"
 
 
 class Curve:
@@ -105,7 +106,7 @@ class Curve:
             key = "rr" if contrast in RATIOS else contrast, level
             z = self._bands[key] = self._bands.get(key) or self._band_quantile(*key)
         table = contrast_table(contrast, interval, self._psi, self._cov, z, self._strata["cases"].to_numpy())
-        pairs = zip(self._own_notes(), table["note"], strict=True)
+        pairs = zip(self._own_notes(contrast), table["note"], strict=True)
         table["note"] = [
             own if own and np.isnan(self._psi).any() else _join(own, note) for own, note in pairs
         ]
@@ -133,7 +134,9 @@ class Curve:
         doubtful, total = int((table["note"] != "").sum()), len(table)
         if doubtful == 0:
             return f"The data support an efficacy interval in all {total} strata."
+        contradicting = table["note"].str.contains(CONTRADICTION).sum()
         counts = {
+            "at odds with the crossover assumption": contradicting,
             "with an unbounded interval": np.isinf(table["lower"]).sum(),
             "with no estimate": table["estimate"].isna().sum(),
             f"with under {FEW_CASES} treated cases": (table["effective_cases"] < FEW_CASES - 1e-9).sum(),
@@ -145,7 +148,8 @@ class Curve:
             else "The data cannot support this curve"
         )
         reasons = reasons and f" ({reasons})"
-        return f"{start}: {doubtful} of {total} strata carry a note{reasons}. {self._remedy}"
+        advice = " Test the assumption with check_assumption (--check-assumption)." * bool(contradicting)
+        return f"{start}: {doubtful} of {total} strata carry a note{reasons}. {self._remedy}{advice}"
 
     def plot(self, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
         """Draw efficacy with its bands, overall efficacy, and the marker's distribution beneath."""
@@ -198,9 +202,19 @@ class Curve:
     def _is_supported(self) -> bool:
         return bool((self.summary()["note"] == "").mean() > 0.5)
 
-    def _own_notes(self) -> list[str]:
+    def _own_notes(self, contrast: str) -> list[str]:
         singular = (self.smallest_eigenvalue < _SINGULAR) & (np.einsum("iik->ik", self._cov) > 0).all(axis=0)
-        return ["the covariance of psi1 to psi3 is singular" * bool(row) for row in singular]
+        return [
+            _join("the covariance of psi1 to psi3 is singular" * bool(flat), _OVERFULL * bool(over))
+            for flat, over in zip(singular, self._is_overfull & (contrast != "risk1"), strict=True)
+        ]
+
+    @cached_property
+    def _is_overfull(self) -> Array:
+        """psi1 - psi3 counts a stratum's untreated cases, so it is at most max(phi) times their risk."""
+        k, peaks = len(self._strata), self._strata["peak"].to_numpy()
+        excess = self.estimates.transform(lambda x: x[:k] - x[2 * k : 3 * k] - peaks * x[3 * k + 1])
+        return (excess.summary()["lower"] > 0).to_numpy()
 
     def _band_quantile(self, contrast: str, level: float) -> float:
         with np.errstate(all="ignore"):

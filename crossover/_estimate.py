@@ -118,7 +118,7 @@ def with_details(psi: Estimates, trial: Trial, strata: Strata, notes: list[str])
     by_size = effective_size(phi * markers.weights[markers.of_cases, None])
     cases = np.clip(phi.sum(axis=0) / strata.heights(), 0, by_size)
     bandwidth = strata.bandwidth if isinstance(strata, Kernel) else None
-    table = strata.table().assign(cases=cases)
+    table = strata.table().assign(cases=cases, peak=strata.weights(markers.values[markers.known]).max(axis=0))
     psi.attrs["curve"] = details(trial, type(strata).__name__, strata.describe(), table, notes, bandwidth)
     return psi
 

@@ -7,6 +7,7 @@ from ._contrasts import RATIOS, denominator_t, fieller, from_ratio, gradient, va
 from ._markers import Array
 
 FEW_CASES = 5
+CONTRADICTION = "the data contradict the crossover assumption"
 _ROUNDING = 1e-9
 
 
@@ -33,7 +34,7 @@ def contrast_table(
             if interval == "fieller":
                 ratios = np.where(has_size & ~no_cases, fieller(psi, cov, z), np.nan)
                 empty = has_size & ~no_cases & np.isnan(ratios[0]) & np.isfinite(cov).all(axis=(0, 1))
-                faults["no ratio fits: the data contradict the crossover assumption"] = empty
+                faults[f"no ratio fits: {CONTRADICTION}"] = empty
             consequence = "unbounded" if interval == "fieller" else "Wald is unreliable"
             faults[f"{consequence}: the untreated risk cannot be told from zero"] = vague & ~no_cases
             limits = np.sort(from_ratio(contrast, ratios), axis=0)

@@ -53,7 +53,7 @@ class WorkingModel(Curve):
         offset, size = self._psi.size + 2, self._details["terms"]
         return self.estimates.select(slice(offset + first * size, offset + last * size))
 
-    def _own_notes(self) -> list[str]:
+    def _own_notes(self, contrast: str) -> list[str]:
         if not self.solved:
             return ["the model's equations have no solution"] * len(self._strata)
         return ["outside the range of the marker" * bool(row) for row in self._strata["extrapolated"]]

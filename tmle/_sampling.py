@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from superlearner import InputError
-from superlearner.engine import describe_rows
+from superlearner.engine import Design, describe_rows
 
 from ._labels import read_outcome
-from ._names import as_names, match_column
+from ._names import as_names, listing, match_column
 from ._per_row import as_numbers, per_row, refuse_rows
 from ._types import Array
 
 _IMPLAUSIBLE_Z = 4.5
+_FEWEST_TO_COMPARE = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,4 +155,27 @@ def _check_totals(inverse: Array, keys: pd.DataFrame, cells: Array, sampled: Arr
         f"The sampling weights of the {size[cell]:,.0f} rows with {_name_cell(keys, cells == cell)} add up "
         f"to {total[cell]:,.0f}, which chance cannot explain. If they are wrong, so are the estimates."
         for cell in np.flatnonzero(np.abs(total - size) > _IMPLAUSIBLE_Z * np.sqrt(np.abs(variance)) + 0.5)
+    ]
+
+
+def balance_notes(phase: Phase, design: Design) -> list[str]:
+    """Weighted, the measured rows should look like their whole cell. If not, the design lacks a stratum."""
+    z = np.zeros(len(design.columns))
+    for cell in np.unique(phase.cell):
+        rows = (phase.cell == cell) & (phase.inverse != 1)
+        inverse, x = phase.inverse[rows], design.matrix[rows]
+        if np.count_nonzero(inverse) < _FEWEST_TO_COMPARE:
+            continue
+        x = (x - x.mean(axis=0)) * (np.ptp(x, axis=0) > 0)
+        excess = inverse * (inverse - 1)
+        # The first estimate fails for a rare level that was never measured, the second for uneven weights.
+        variance = np.maximum(excess @ x**2, excess.mean() * (x**2).sum(axis=0))
+        z = np.maximum(z, np.abs(inverse @ x) / np.sqrt(np.where(variance > 0, variance, np.inf)))
+    uneven = dict.fromkeys(design.columns[j].covariate for j in np.flatnonzero(z > _IMPLAUSIBLE_Z))
+    if not uneven:
+        return []
+    return [
+        f"Even when weighted, the measured rows differ from the rest in {listing(list(uneven))} by more than "
+        "chance can explain. If the sampling depended on that, add it to the design, or the estimates are "
+        "biased."
     ]

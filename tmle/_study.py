@@ -14,7 +14,7 @@ from ._by_arm import read_propensity
 from ._labels import Arms, read_arms, read_outcome
 from ._names import as_names, listing, match_column
 from ._per_row import refuse_rows
-from ._sampling import Phase, TwoPhase, read_phase
+from ._sampling import Phase, TwoPhase, balance_notes, read_phase
 from ._types import Array
 
 _FEW_ROWS = 10
@@ -130,7 +130,7 @@ class Study:
         )
         self.description = self._describe(weights, cluster, propensity)
         self._notes = [*encoding_notes, *_size_notes(rows), *_allocation_notes(rows)]
-        self._notes += rows.phase.notes if rows.phase else []
+        self._notes += [*rows.phase.notes, *balance_notes(rows.phase, design)] if rows.phase else []
         self._last_fit: tuple[Any, Any] | None = None
 
     @property

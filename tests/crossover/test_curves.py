@@ -197,3 +197,13 @@ def test_the_first_format_still_opens(name):
     np.testing.assert_allclose(curve.summary().iloc[:, :4], expected.iloc[:, 1:5])
     assert "Overall" in repr(curve)
     assert curve.plot().has_data()
+
+
+@pytest.mark.parametrize(("drift", "is_flagged"), [(0, False), (-0.3, True)])
+def test_a_stratum_cannot_hold_more_untreated_cases_than_the_trial(drift, is_flagged):
+    """A marker that reads low at closeout empties the top stratum, which then looks all but immune."""
+    data = simulate_trial(20_000, scenario=Scenario(intercept=-3, drift=drift))
+    curve = crossover.estimate(Trial(data, "A", "Y", "S", "Sc", ["W"], propensity=0.5), AtLeast([0.6]), GLM)
+    assert ("more untreated cases than the trial had" in curve.summary()["note"].item()) == is_flagged
+    assert ("check_assumption" in curve.verdict) == is_flagged
+    assert curve.summary("risk1")["note"].item() == ""

@@ -135,3 +135,15 @@ def test_a_rare_endpoint_in_an_outside_file_is_plainly_unsupported(shared_data, 
     assert np.isinf(curve.summary()["lower"]).mean() > 0.5
     assert curve.overall()["note"] == ""
     assert any("piles up" in note for note in curve.diagnostics.notes)
+
+
+@pytest.mark.parametrize(("strata", "is_flagged"), [([], True), (["high"], False)])
+def test_a_sampling_stratum_that_was_left_out_is_found(strata, is_flagged):
+    data = simulate_trial(5000).assign(high=lambda d: d.W > 0)
+    kept = (data.Y == 1) | (np.random.default_rng(0).random(5000) < np.where(data.high, 0.5, 0.2))
+    data[["S", "Sc"]] = data[["S", "Sc"]].where(kept, axis=0)
+    trial = crossover.Trial(
+        data, "A", "Y", "S", "Sc", ["W"], propensity=0.5, sampling=TwoPhase(strata=strata)
+    )
+    notes = crossover.estimate(trial, Kernel([0.4], 0.3), TMLE("glm")).diagnostics.notes
+    assert any("differ from the rest in 'W'" in note for note in notes) == is_flagged
