@@ -180,7 +180,7 @@ class Study:
             if rows.is_binary:
                 kind = f"binary, the event is {self.event!r} ({np.nansum(rows.y):,.0f} events)"
             lines["Outcome"] = f"{self.outcome!r}, {kind}, missing in {np.isnan(rows.y).sum():,} rows"
-        levels = [column.covariate for column in rows.design.columns if column.kind == "level"]
+        levels = [c.covariate for c in rows.design.columns if c.kind == "level" and c.level != c.reference]
         kinds = {name: f"{levels.count(name) + 1} levels" for name in levels}
         numbers = {column.covariate for column in rows.design.columns if column.kind == "number"}
         covariates = [

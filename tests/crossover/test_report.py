@@ -32,7 +32,8 @@ def read():
 def awkward(tmp_path_factory):
     """A report with every part, on a trial whose names look like markup, and the command that wrote it."""
     folder = tmp_path_factory.mktemp("awkward")
-    data = crossover.simulate_trial(2000).rename(columns={"S": NAMES[1], "W": NAMES[0]})
+    confounded = crossover.Scenario(confounding=0.5)  # a constant propensity would get no figure
+    data = crossover.simulate_trial(2000, scenario=confounded).rename(columns={"S": NAMES[1], "W": NAMES[0]})
     data = data.assign(A=np.where(data.A, NAMES[2], "<b>\x1b"))
     data.loc[0, NAMES[0]] = np.nan
     data.to_csv(folder / "a trial.csv", index=False)
@@ -119,7 +120,7 @@ def test_the_methods_follow_the_settings(data):
     assert "Super Learner" not in page.text["methods"]
     assert "Missing at random" in page.text["assumptions"]
     assert "confounding" not in page.text["assumptions"]
-    assert f"{100 * effect['estimate']:.2f} percentage points" in page.text["finding"]
+    assert f"{100 * effect['estimate']:.1f} percentage points" in page.text["finding"]
     assert "evidence of a reduction" in page.text["finding"]
 
 

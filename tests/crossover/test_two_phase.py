@@ -118,23 +118,20 @@ def test_probabilities_that_the_counts_contradict_are_reported(sampled, make_tri
         crossover.estimate(trial, estimator=TMLE("glm"))
 
 
-@pytest.mark.parametrize("marker", ["Day57bind", "Day57pseudoneut"])
-def test_a_rare_endpoint_in_an_outside_file_is_plainly_unsupported(shared_data, marker):
+@pytest.mark.parametrize(("marker", "fault"), [("Day57bind", "unbounded"), ("Day57pseudoneut", "contradict")])
+def test_a_rare_endpoint_in_an_outside_file_is_plainly_unsupported(shared_data, marker, fault):
+    """The file breaks the crossover assumption: its marker rises with age in the treated arm alone."""
+    data = pd.read_csv(shared_data("covpn_mock.csv")).assign(old=lambda d: d.Age >= 65)
+    sampling = TwoPhase(strata=["Bserostatus", "MinorityInd", "HighRiskInd", "old"])
     trial = crossover.Trial(
-        pd.read_csv(shared_data("covpn_mock.csv")),
-        "Trt",
-        "EventInd",
-        marker,
-        f"{marker}CPV",
-        ["Age", "Bserostatus"],
-        propensity=2 / 3,
-        sampling=TwoPhase(strata=["Bserostatus"]),
+        data, "Trt", "EventInd", marker, f"{marker}CPV", ["Age"], propensity=2 / 3, sampling=sampling
     )
     with pytest.warns(AnalysisWarning, match="The data cannot support this curve"):
         curve = crossover.estimate(trial, estimator=TMLE("glm"))
-    assert np.isinf(curve.summary()["lower"]).mean() > 0.5
+    assert curve.summary()["note"].str.contains(fault).mean() > 0.5
     assert curve.overall()["note"] == ""
     assert any("piles up" in note for note in curve.diagnostics.notes)
+    assert crossover.check_assumption(trial, TMLE("glm")).p_value < 0.001
 
 
 @pytest.mark.parametrize(("strata", "is_flagged"), [([], True), (["high"], False)])
