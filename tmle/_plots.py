@@ -148,7 +148,7 @@ def _tick_ratios(ax: Axes) -> None:
 
 
 def _in_numbers(rows: pd.DataFrame) -> list[str]:
-    """Enough decimals for two digits of each margin, and no fewer than is typical of the rows."""
+    """Enough decimals for two digits of each margin, and one more where that aligns the rows."""
     margins = np.minimum(rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"])
     needed = 1 - np.floor(np.log10(margins.where(margins > 0)))
     texts = []
@@ -156,8 +156,8 @@ def _in_numbers(rows: pd.DataFrame) -> list[str]:
         if np.isnan(places):
             texts.append("no estimate" if np.isnan(values[0]) else f"{values[0]:.3g} (no interval)")
             continue
-        places = int(max(places, needed.median(), 0))
-        style = f",.{places}f" if places < 7 and np.abs(values).max() < 1e9 else ".3g"
+        places = int(max(min(places + 1, needed.max()), 0))
+        style = f"z,.{places}f" if places < 7 and np.abs(values).max() < 1e9 else ".3g"
         texts.append("{} ({} to {})".format(*(format(value, style) for value in values)))
     return texts
 

@@ -192,9 +192,8 @@ class Study:
         if rows.clusters is not None:
             lines["Clusters"] = f"{cluster!r}, {rows.clusters.max() + 1:,} clusters"
         if propensity is not None:
-            lines["Propensity"] = (
-                f"known, {propensity!r}" if np.isscalar(propensity) else "known, by arm or row"
-            )
+            source = f"{propensity:.4g}" if isinstance(propensity, float) else repr(propensity)
+            lines["Propensity"] = f"known, {source if np.isscalar(propensity) else 'by arm or row'}"
         if rows.phase is not None:
             lines["Sampling"] = rows.phase.description
         return lines

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import crossover
+from superlearner import AnalysisWarning, make_learner
 from tests.fixtures.commands import Page, as_document, quick, run
 from tmle import ATE, TMLE, Estimates, Study
 
@@ -99,6 +100,14 @@ def test_chromium_shows_every_figure(awkward, tmp_path):
     shown = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True).stdout
     assert f"<title>{','.join(['true'] * 6)}</title>" in shown
     assert "&lt;script&gt;" in shown
+
+
+def test_the_methods_say_when_a_learner_was_left_out(data):
+    small = make_learner("glm_interaction", max_coefficients=1)
+    with pytest.warns(AnalysisWarning, match="left out"):
+        result = TMLE(["glm", small], "glm").estimate(Study(data, "Y", "A", ["W"]), ATE())
+    result.report("out.html")
+    assert "were left out" in read().text["methods"]
 
 
 def test_the_methods_follow_the_settings(data):

@@ -87,6 +87,8 @@ def _models(diagnostics: Diagnostics, metalearner: str | None) -> list[str]:
         f"The {_joined(names)} {'models were' if len(names) > 1 else 'model was'} {how}."
         for how, names in by_learner.items()
     ]
+    if any("was left out" in note for note in diagnostics.notes):
+        sentences.append("Learners that could not be fitted were left out, as the warnings list.")
     return sentences + ["The probability of treatment was taken as known."] * known
 
 
