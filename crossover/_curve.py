@@ -133,7 +133,8 @@ class Curve:
         table = self.summary()
         doubtful, total = int((table["note"] != "").sum()), len(table)
         if doubtful == 0:
-            return f"The data support an efficacy interval in all {total} strata."
+            where = {1: "the stratum", 2: "both strata"}.get(total, f"all {total} strata")
+            return f"The data support an efficacy interval in {where}."
         contradicting = table["note"].str.contains(CONTRADICTION).sum()
         counts = {
             "at odds with the crossover assumption": contradicting,

@@ -31,7 +31,7 @@ def plan_closeout(
 ) -> pd.DataFrame:
     """Simulate a trial many times, and analyse each by the kernel and by the linear working model.
 
-    The analyses use `OneStep` with GLMs, the default bandwidth and 95% Fieller intervals.
+    The analyses use `OneStep` with spline regressions, the default bandwidth and 95% Fieller intervals.
 
     Parameters
     ----------
@@ -84,7 +84,7 @@ def plan_closeout(
 def _analyse(data: pd.DataFrame, at: list[float], propensity: float | None) -> pd.DataFrame:
     sampling = TwoPhase(probability="pi") if "pi" in data else None
     trial = Trial(data, "A", "Y", "S", "Sc", ["W"], propensity=propensity, sampling=sampling)
-    estimator = OneStep("glm", "glm", "glm")
+    estimator = OneStep("gam", "glm", "glm")  # a kernel weight is a bump in W, which a GLM cannot follow
     model = working_model(trial, at, estimator=estimator)
     curves = {"kernel": estimate(trial, Kernel(at), estimator), "working model": model}
     tables = {
