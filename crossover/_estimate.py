@@ -1,7 +1,9 @@
 """Which f and which arm make psi1, psi2 and psi3. `tmle` does the rest."""
 
+import re
 import warnings
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from ._trial import Trial
 
 _MOST_DEFAULT_LEVELS = 10
 _ARRAYS_PER_STRATUM = 21
+_FEW_EVENTS = re.compile(r"['\"]psi\d .* rests on \d+ (non-)?events")
 
 
 def estimate(trial: Trial, strata: Strata | None = None, estimator: TMLE | None = None) -> Curve:
@@ -147,7 +150,10 @@ def quietly(fit: Fit, means: Sequence[Mean]) -> Estimates:
     """Hold the warnings back: they are in the diagnostics, and are announced once, with crossover's own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", AnalysisWarning)
-        return fit.estimate(*means)
+        result = fit.estimate(*means)
+    # A curve counts each stratum's cases in its own row.
+    notes = tuple(note for note in result.diagnostics.notes if not _FEW_EVENTS.match(note))
+    return replace(result, diagnostics=replace(result.diagnostics, notes=notes))
 
 
 def announce(notes: Iterable[str]) -> None:

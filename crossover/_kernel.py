@@ -1,6 +1,7 @@
 """Kernel-smoothed strata of one or two continuous markers."""
 
 import itertools
+import numbers
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Literal, Self
 
@@ -13,7 +14,7 @@ from ._bandwidth import FEWEST_CASES, SHAPES, Shape, cross_validated, rule
 from ._markers import Array, Markers, effective_size, quantiles
 from ._strata import Strata, as_points, check_count
 
-_FEW_VALUES = 30
+FEW_VALUES = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +37,7 @@ class Kernel(Strata):
     piles : "auto", None or (low, high)
         Assay limits. Values at or beyond one form a stratum of their own, and the kernel smooths the rest.
         "auto" finds them as a lowest or highest value with at least 2% of the treated, 10 rows, and half as
-        many again as each of the next three values.
+        many again as each of the next three values. A few stray values may lie beyond it.
 
     Examples
     --------
@@ -123,7 +124,9 @@ class Kernel(Strata):
         if self.piles is None:
             return None
         if not (isinstance(self.piles, str) and self.piles == "auto"):
-            if not isinstance(self.piles, tuple | list) or len(self.piles) != 2 or len(markers.names) > 1:
+            limits = self.piles if isinstance(self.piles, tuple | list) else ()
+            is_pair = len(limits) == 2 and all(isinstance(x, numbers.Real | None) for x in limits)
+            if not is_pair or len(markers.names) > 1:
                 raise InputError(
                     "piles must be 'auto', None, or (low, high) for one marker; either may be None."
                 )
@@ -190,7 +193,7 @@ def default_points(s: Array, weights: Array) -> Array:
     for column in s[weights > 0].T:
         low, high = quantiles(column, weights[weights > 0], ends)
         grid = np.linspace(low, high, count)
-        if len(values := np.unique(column)) <= _FEW_VALUES:
+        if len(values := np.unique(column)) <= FEW_VALUES:
             grid = values[np.abs(grid[:, None] - values).argmin(axis=1)]
         axes.append(np.unique(grid))
     return np.array(list(itertools.product(*axes)))

@@ -1,5 +1,6 @@
 """The marker that each row would have if treated, wherever the trial reveals it."""
 
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +13,11 @@ from superlearner.engine import describe_rows
 
 Array = NDArray[Any]
 
+_MOST_LABELS = 10
 _PILE_SHARE = 0.02
 _PILE_ROWS = 10
 _PILE_EXCESS = 1.5
+_PILE_STRAYS = 0.05  # of the pile, which may lie beyond it
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,12 +60,26 @@ class Markers:
         values, counts = np.unique(self.values.iloc[self.of_treated, marker], return_counts=True)
         if len(values) <= 5:
             return None, None
-        least = max(_PILE_ROWS, _PILE_SHARE * counts.sum())
-        low, high = (
-            float(v[0]) if c[0] >= max(least, _PILE_EXCESS * c[1:4].max()) else None
-            for v, c in ((values, counts), (values[::-1], counts[::-1]))
-        )
-        return low, high
+        return _first_pile(values, counts), _first_pile(values[::-1], counts[::-1])
+
+
+def _first_pile(values: Array, counts: Array) -> float | None:
+    large = counts >= max(_PILE_ROWS, _PILE_SHARE * counts.sum())
+    at_end = np.cumsum(counts) - counts <= _PILE_STRAYS * counts
+    for j in np.flatnonzero((large & at_end)[:-3]):
+        if counts[j] >= _PILE_EXCESS * counts[j + 1 : j + 4].max():
+            return float(values[j])
+    return None
+
+
+def as_typed(level: Any) -> Any:
+    """A level without case, outer spaces, or the difference between 1, 1.0 and "1"."""
+    if isinstance(level, tuple | list):
+        return tuple(map(as_typed, level))
+    try:
+        return float(level)
+    except (TypeError, ValueError):
+        return str(level).strip().casefold()
 
 
 def merge_marker(marker: pd.Series, crossover: pd.Series, treated: Array, crossed: Array) -> pd.Series:
@@ -76,7 +93,9 @@ def merge_marker(marker: pd.Series, crossover: pd.Series, treated: Array, crosse
             )
     numbers = [pd.to_numeric(part.astype(object), errors="coerce") for part in parts]
     dates = any(part.dtype.kind in "mM" for part in parts)
-    if dates or pd.concat(numbers).notna().mean() > 0.5:
+    numeric = pd.concat(numbers).notna()
+    is_factor = isinstance(marker.dtype, pd.CategoricalDtype) and marker.nunique() <= _MOST_LABELS
+    if dates or numeric.all() or (numeric.mean() > 0.5 and not is_factor):
         for part, converted in zip(parts, numbers, strict=True):
             if (wrong := ~np.isfinite(converted.to_numpy(dtype=float)) | dates).any():
                 raise InputError(
@@ -88,6 +107,12 @@ def merge_marker(marker: pd.Series, crossover: pd.Series, treated: Array, crosse
         return pd.to_numeric(merged).astype(float)
     merged = _interleave(marker, crossover, treated, crossed)
     present = set(merged.dropna())
+    spellings = Counter(map(as_typed, present))
+    if twins := [level for level in present if spellings[as_typed(level)] > 1]:
+        raise InputError(
+            f"Markers {marker.name!r} and {crossover.name!r} spell one label in several ways: "
+            f"{sorted(twins, key=str)[:6]}. Use one spelling."
+        )
     declared = list(marker.cat.categories) if isinstance(marker.dtype, pd.CategoricalDtype) else []
     order = [level for level in declared if level in present] + sorted(present - set(declared), key=str)
     return merged.astype(pd.CategoricalDtype(order))

@@ -84,7 +84,7 @@ def _robustness(analysis: Analysis) -> str:
     assert analysis.drift is not None
     table, tried = analysis.tipping_points, list(analysis.drift.curves)
     subject = f"efficacy is above or below {100 * analysis.threshold:g}%"
-    decided = table[table["conclusion"] != "undecided"]
+    decided = table[(table["conclusion"] != "undecided") & (table["note"] == "")]
     if decided.empty:
         return f"No stratum shows whether {subject}, so there is no conclusion for a drift to overturn."
     nearest = decided[["drift_down", "drift_up"]].abs().min().min()

@@ -15,7 +15,7 @@ from tmle import TMLE
 from ._contrasts import ratio_t
 from ._curve import Curve
 from ._estimate import announce, complete, overall_means, psi_means, quietly, start, with_details
-from ._kernel import Kernel, in_piles
+from ._kernel import FEW_VALUES, Kernel, in_piles
 from ._markers import Array, Markers
 from ._strata import Levels, Strata, as_points
 from ._trial import Trial
@@ -45,7 +45,7 @@ class Sensitivity:
     >>> trial = Trial(simulate_trial(5000), "A", "Y", "S", "Sc", ["W"], propensity=0.5)
     >>> result = sensitivity(trial, Kernel([0.6], 0.2), TMLE("glm"), drifts=[-0.2, 0.2])
     >>> list(result.tipping_points())
-    ['conclusion', 'drift_down', 'drift_up']
+    ['conclusion', 'drift_down', 'drift_up', 'note']
     """
 
     parameter: str
@@ -62,6 +62,7 @@ class Sensitivity:
 
         The conclusion is that efficacy is "above" or "below" the threshold by Fieller's test, or
         "undecided". The drift is interpolated between those tried, and missing if none of them changes it.
+        The note is the main curve's.
         """
         if self.parameter != "drift":
             raise InputError("Tipping points are for drift. Call sensitivity with drifts=.")
@@ -79,6 +80,7 @@ class Sensitivity:
                 _first_change(drifts[drifts <= 0][::-1], path[::-1], z) for path in t[drifts <= 0].T
             ],
             "drift_up": [_first_change(drifts[drifts >= 0], path, z) for path in t[drifts >= 0].T],
+            "note": main.summary(level=level)["note"].to_numpy(),
         }
         return pd.DataFrame(columns, index=main.psi.index)
 
@@ -114,7 +116,8 @@ def sensitivity(
         As for `estimate`, whose curve is always included.
     drifts : list of float, optional
         How much higher the marker reads after crossover than it would have at first, in its own units. By
-        default 0.05, 0.1, 0.2 and 0.4 standard deviations each way. Values at an assay's limit stay there.
+        default 0.05, 0.1, 0.2 and 0.4 standard deviations each way. Values at an assay's limit stay there,
+        and those that a drift would have carried to it join them in both arms.
     bandwidths : list of float, optional
         Vary a kernel's bandwidth in place of the drift.
 
@@ -147,6 +150,7 @@ def sensitivity(
         parameter, reference = "drift", 0.0
         tried = _DRIFTS * s[markers.of_treated].std() if drifts is None else drifts
         piles = strata._limits if isinstance(strata, Kernel) else markers.piles()
+        notes += _drift_notes(markers, piles)
         variants = {d: (strata, _corrected(markers, d, piles)) for d in _with(reference, tried, "The drifts")}
     curves = {}
     for value, (own, values) in variants.items():
@@ -166,8 +170,29 @@ def _with(reference: float, values: Any, what: str) -> list[float]:
 
 
 def _corrected(markers: Markers, drift: float, piles: tuple[float | None, float | None]) -> pd.DataFrame:
-    moves = ~markers.treated & ~in_piles(markers.values.to_numpy()[:, 0], piles).any(axis=1)
-    return markers.values.sub(drift * moves, axis=0)
+    """Undo the drift. What it pushed into a pile is lost, so that range joins the pile in both arms."""
+    s, (low, high) = markers.values.iloc[:, 0], piles
+    s = s - drift * (~markers.treated & ~in_piles(s.to_numpy(), piles).any(axis=1))
+    if drift != 0 and low is not None:
+        s = s.mask(s <= low + max(-drift, 0), low)
+    if drift != 0 and high is not None:
+        s = s.mask(s >= high - max(drift, 0), high)
+    return s.to_frame(markers.names[0])
+
+
+def _drift_notes(markers: Markers, piles: tuple[float | None, float | None]) -> list[str]:
+    notes = []
+    if any(limit is not None for limit in piles):
+        notes.append(
+            "A drift towards an assay's limit hides the values within that distance of it. They are counted "
+            "at the limit in both arms, so strata beside the limit change their meaning with the drift."
+        )
+    if (count := markers.values[markers.known].iloc[:, 0].nunique()) <= FEW_VALUES:
+        notes.append(
+            f"The marker takes only {count} values, and any drift moves everyone off them. Only drifts that "
+            "are whole steps of the marker are meaningful, and tipping points between those are not."
+        )
+    return notes
 
 
 def _first_change(drifts: Array, t: Array, z: float) -> float:

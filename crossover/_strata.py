@@ -12,7 +12,7 @@ import pandas as pd
 
 from superlearner import InputError
 
-from ._markers import Array, Markers, quantiles
+from ._markers import Array, Markers, as_typed, quantiles
 
 MAX_STRATA = 1000
 
@@ -69,22 +69,22 @@ class Levels(Strata):
     def complete(self, markers: Markers, notes: list[str]) -> Self:
         seen = markers.values[markers.of_treated].drop_duplicates().sort_values(markers.names)
         levels = [_plain(row) for row in seen.itertuples(index=False)]
-        if self.levels is not None:
-            by_text = {_text(level): level for level in levels}
-            wanted = [self.levels] if np.isscalar(self.levels) else list(self.levels)
-            if absent := [level for level in wanted if _text(level) not in by_text]:
-                raise InputError(
-                    f"No treated row has the level {absent[0]!r} of marker {markers.names}. "
-                    f"Choose among {levels[:12]}{' and others' * (len(levels) > 12)}."
-                )
-            return type(self)(check_count([by_text[_text(level)] for level in wanted]))
-        result = type(self)(check_count(levels))
-        if strays := int((result.weights(markers.values[markers.known]).sum(axis=1) == 0).sum()):
+        known = markers.values[markers.known]
+        if strays := int((~pd.MultiIndex.from_frame(known).isin(pd.MultiIndex.from_frame(seen))).sum()):
             notes.append(
                 f"{strays:,} crossover markers take values that no treated row has, so they are in no "
                 "stratum. Check their coding, and the crossover assumption."
             )
-        return result
+        if self.levels is None:
+            return type(self)(check_count(levels))
+        by_text = {as_typed(level): level for level in levels}
+        wanted = [self.levels] if np.isscalar(self.levels) else list(self.levels)
+        if absent := [level for level in wanted if as_typed(level) not in by_text]:
+            raise InputError(
+                f"No treated row has the level {absent[0]!r} of marker {markers.names}. "
+                f"Choose among {levels[:12]}{' and others' * (len(levels) > 12)}."
+            )
+        return type(self)(check_count([by_text[as_typed(level)] for level in wanted]))
 
     def weights(self, values: pd.DataFrame) -> Array:
         assert self.levels is not None
@@ -218,13 +218,3 @@ def short_labels(values: Array) -> list[str]:
 def _plain(row: Sequence[Any]) -> Any:
     values = tuple(int(v) if isinstance(v, float) and v.is_integer() else v for v in row)
     return values if len(values) > 1 else values[0]
-
-
-def _text(level: Any) -> Any:
-    """A level as typed: without case, outer spaces, or the difference between 1, 1.0 and "1"."""
-    if isinstance(level, tuple | list):
-        return tuple(map(_text, level))
-    try:
-        return float(level)
-    except (TypeError, ValueError):
-        return str(level).strip().casefold()

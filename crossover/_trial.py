@@ -15,6 +15,8 @@ from ._markers import Array, Markers, merge_marker
 
 __all__ = ["Trial", "TwoPhase"]
 
+_FEW = 10
+
 
 class Trial:
     """A two-arm trial in which the untreated non-cases are treated at closeout, and their marker measured.
@@ -77,7 +79,13 @@ class Trial:
         has_marker = values.notna().all(axis=1).to_numpy()
 
         # If no treated dropout has a marker, it was lost with the endpoint, and is censored with it.
-        dropouts = in_treated & np.isnan(y)
+        dropouts, self._notes = in_treated & np.isnan(y), []
+        if sampling is not None and 0 < (kept := has_marker[dropouts].sum()) < min(_FEW, dropouts.sum() / 2):
+            self._notes.append(
+                f"Only {kept} of {dropouts.sum():,} treated dropouts have a marker, too few to stand for the "
+                "rest. Those markers are not used."
+            )
+            values, has_marker = values.where(pd.Series(~dropouts), axis=0), has_marker & ~dropouts
         eligible = crossed | (in_treated & (~dropouts | has_marker[dropouts].any()))
         if sampling is None:
             _refuse_gaps(columns, ~has_marker & ~dropouts, in_treated, crossed)
@@ -104,7 +112,6 @@ class Trial:
                 "out measured= (--measured) to count the rows that have a marker."
             )
         self._markers = Markers(values, in_treated, y, study.weights * study.sampling_weights * has_marker)
-        self._notes = []
         if (unused := values.notna().any(axis=1).to_numpy() & ~(in_sample & has_marker)).any():
             where = describe_rows(unused, data.index)
             self._notes.append(f"Marker values are not used in {where} that count as not measured.")

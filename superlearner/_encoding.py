@@ -171,7 +171,7 @@ def _is_factor(present: pd.Series, notes: list[str]) -> bool:
         )
     if not all(isinstance(value, Hashable) for value in present):
         raise TypeError(f"Covariate {present.name!r}: each argument must be a string or a number.")
-    numbers = pd.to_numeric(present, errors="coerce")
+    numbers = pd.to_numeric(present.astype(object), errors="coerce")
     if numbers.notna().all():
         as_levels = bool((numbers % 1 == 0).all()) and numbers.nunique() <= _MAX_NUMBERED_LEVELS
         notes.append(

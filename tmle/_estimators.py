@@ -160,6 +160,10 @@ def _check_counts(estimator: TMLE) -> None:
     repeats, seed = estimator.repeats, estimator.random_state
     if not (isinstance(repeats, numbers.Integral) and repeats >= 1):
         raise InputError(f"repeats must be a whole number of 1 or more, not {repeats!r}.")
+    if isinstance(estimator.folds, float) or hasattr(estimator.folds, "get_n_splits"):
+        raise InputError(
+            f"folds must be a whole number, None, or a label for each row, not {estimator.folds!r}."
+        )
     if repeats > 1 and not isinstance(estimator.folds, numbers.Integral):
         raise InputError("Each repeat draws its own folds, so repeats needs a number for folds.")
     if seed is not None and not (isinstance(seed, numbers.Integral) and 0 <= seed < 2**31):

@@ -99,6 +99,11 @@ class Fit:
             influence[j] += solution.influence
             log.solved(j, functionals[j], solution)
         influence /= len(self._splits)
+        for own, functional in zip(influence, functionals, strict=True):
+            if rows.phase is not None and not functional.is_outcome:
+                own -= rows.phase.explained_by_shares(own)
+            if not functional.has_variance:
+                own[:] = np.nan
         names, scales = tuple(f.name for f in functionals), ("identity",) * len(means)
         return Estimates(names, estimates / len(self._splits), scales, influence.T, rows.index, rows.clusters)
 

@@ -1,7 +1,7 @@
 """Evaluate a `Mean` on a study's rows, and check it."""
 
 from dataclasses import dataclass
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,11 @@ from superlearner.engine import describe_rows
 
 from ._mean import Mean
 from ._per_row import as_numbers, per_row, refuse_rows
-from ._study import Study
+from ._study import FEW_CLUSTERS, FEW_ROWS, Rows, Study
 from ._types import Array, Support
 
 _FEW_EVENTS = 5
+_FILLINGS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Functional:
     as_observed: bool
     among: Array
     given: int | None
+    has_variance: bool  # false where one row or cluster is all there is
     notes: list[str]
 
 
@@ -37,7 +39,7 @@ def evaluate(mean: Mean, study: Study) -> Functional:
     arms = np.flatnonzero(np.bincount(target)).tolist()
     needed = np.isin(rows.arm, arms) & (rows.weights > 0)
     if mean.f is None:
-        f, notes = study.y, []
+        f, notes = np.where(rows.weights > 0, study.y, np.nan), []
     else:
         needed &= True if rows.phase is None else rows.phase.measured
         f = as_numbers(per_row(mean.f, study._data, f"f of {name!r}"), f"f of {name!r}", needed)
@@ -47,17 +49,38 @@ def evaluate(mean: Mean, study: Study) -> Functional:
     if given is not None and not (among * rows.weights)[rows.arm == given].any():
         raise InputError(f"{name!r} averages over arm {mean.given!r}, which has no rows there.")
 
-    seen = f[needed & (rows.arm == target) & (among > 0) & ~np.isnan(f)]
+    behind = needed & (rows.arm == target) & (among > 0) & ~np.isnan(f)
+    seen = f[behind]
     if len(seen) == 0:
         raise InputError(f"{name!r} cannot be estimated: no row that had that treatment has a value.")
     for arm in arms if mean.f is not None else []:
         if np.isnan(f[rows.arm == arm]).all():
             raise InputError(f"f of {name!r} is missing throughout arm {rows.arms.labels[arm]!r}.")
-    if mean.f is None and rows.is_binary and (rarer := int(min(seen.sum(), (1 - seen).sum()))) < _FEW_EVENTS:
+    is_binary = rows.is_binary if mean.f is None else np.isin(seen, (0, 1)).all() and np.ptp(seen) > 0
+    if is_binary and (rarer := int(min(seen.sum(), (1 - seen).sum()))) < _FEW_EVENTS:
         kind = "events" if rarer == seen.sum() else "non-events"
         notes.append(f"{name!r} rests on {rarer} {kind}, so intervals that involve it cannot be trusted.")
-    support = _support(mean, f, name)
-    return Functional(name, f, mean.f is None, support, target, arms, mean.level is None, among, given, notes)
+    notes += _size_notes(name, rows, behind, among > 0, arms)
+    support, has_variance = _support(mean, f, name), rows.count_units(behind) > 1
+    as_observed = mean.level is None
+    return Functional(
+        name, f, mean.f is None, support, target, arms, as_observed, among, given, has_variance, notes
+    )
+
+
+def _size_notes(name: str, rows: Rows, behind: Array, members: Array, arms: list[int]) -> list[str]:
+    """The study has warned of small arms. A subgroup, a rule or gaps can leave a mean with fewer still."""
+    count = rows.count_units(behind)
+    if count < 2:
+        return [f"{name!r} has a single one of the {rows.unit} behind it, so it gets no interval."]
+    if count < FEW_ROWS and count < rows.count_units(np.isin(rows.arm, arms) & (rows.weights > 0)):
+        return [f"{name!r} has only {count} {rows.unit} behind it, so its interval is likely too narrow."]
+    if (
+        rows.clusters is not None
+        and (count := rows.count_units(members)) < FEW_CLUSTERS <= rows.clusters.max() + 1
+    ):
+        return [f"{name!r} is over only {count} clusters, so its interval is likely too narrow."]
+    return []
 
 
 def default_name(mean: Mean, study: Study) -> str:
@@ -109,16 +132,22 @@ def _hidden_gaps(mean: Mean, name: str, data: pd.DataFrame, f: Array, needed: Ar
     """`d.s > 2` is False where s is missing. Find such rows by filling the gaps and evaluating again."""
     if not callable(mean.f):
         return []
-    gaps = data.loc[:, data[needed].isna().any() & ~data.columns.duplicated(keep=False)].select_dtypes(
-        "number"
-    )
+    gaps = data.loc[:, data[needed].isna().any() & ~data.columns.duplicated(keep=False)]
+    choices = {column: _spread_of(values) for column, values in gaps.items() if values.notna().any()}
+    has_value = ~np.isnan(f) & gaps.isna().any(axis=1).to_numpy()
     changed = np.zeros(len(f), bool)
-    for filling in (gaps.min(), gaps.max()) if gaps.shape[1] else ():
-        again = per_row(mean.f, data.fillna(filling.dropna().to_dict()), "f")
-        changed |= ~np.isnan(f) & data.isna().any(axis=1).to_numpy() & (as_numbers(again, "f", needed) != f)
+    for j in range(max(map(len, choices.values()), default=0) if has_value.any() else 0):
+        filled = data.fillna({column: values[j % len(values)] for column, values in choices.items()})
+        changed |= has_value & (as_numbers(per_row(mean.f, filled, "f"), "f", needed) != f)
     if not changed.any():
         return []
     return [
         f"f of {name!r} turns missing data into a value in {describe_rows(changed, data.index)}, as a "
         "comparison with NaN does. Return NaN there to have it treated as a missing outcome."
     ]
+
+
+def _spread_of(values: pd.Series) -> list[Any]:
+    """Some of a column's values, from its least to its greatest."""
+    distinct = pd.factorize(values, sort=True)[1]
+    return list(distinct[np.unique(np.linspace(0, len(distinct) - 1, _FILLINGS).astype(int))])

@@ -17,6 +17,8 @@ from ._types import Array
 
 _IMPLAUSIBLE_Z = 4.5
 _FEWEST_TO_COMPARE = 30
+_FEW_MEASURED = 10
+_FEWEST_TO_PROJECT = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +66,26 @@ class Phase:
 
     inverse: Array  # delta / pi
     cell: Array  # by arm and binary outcome
+    estimated_in: Array | None  # the cells whose measured shares are the probabilities
     description: str
     notes: list[str]
 
     @property
     def measured(self) -> Array:
         return self.inverse > 0
+
+    def explained_by_shares(self, influence: Array) -> Array | float:
+        """The part of an influence function that estimating the probabilities removes.
+
+        It is the projection on each cell's score, delta / pi - 1. A small cell keeps its part, since there
+        the projection would understate the variance.
+        """
+        if (cells := self.estimated_in) is None:
+            return 0.0
+        score = self.inverse - 1
+        is_large = np.bincount(cells, score > 0) >= _FEWEST_TO_PROJECT
+        squares = np.where(is_large, np.bincount(cells, score**2), np.inf)
+        return (np.bincount(cells, influence * score) / squares)[cells] * score
 
 
 def read_phase(sampling: TwoPhase, data: pd.DataFrame, always: pd.DataFrame) -> Phase:
@@ -81,7 +97,7 @@ def read_phase(sampling: TwoPhase, data: pd.DataFrame, always: pd.DataFrame) -> 
     if sampling.measured is None:
         raise InputError("TwoPhase needs measured=, which says for each row whether it was measured.")
     sampled = ~_flags(sampling.exempt, data, "exempt")
-    measured = _flags(sampling.measured, data, "measured") & sampled
+    measured = _flags(sampling.measured, data, "measured", sampled)
     strata = [match_column(name, data.columns) for name in as_names(sampling.strata)]
     keys = pd.concat([always, data[[name for name in strata if name not in always]]], axis=1)
     cells = _cells(keys)
@@ -99,16 +115,30 @@ def read_phase(sampling: TwoPhase, data: pd.DataFrame, always: pd.DataFrame) -> 
         inverse = measured * (size / np.maximum(count, 1))[cells]
         how, notes = f"probabilities estimated within cells of {', '.join(map(repr, keys))}", []
     description = f"two-phase, {measured.sum():,} of {sampled.sum():,} eligible rows measured, with {how}"
-    return Phase(np.where(sampled, inverse, 1.0), _cells(always), description, notes)
+    notes += _sparse_notes(keys, cells, size, count)
+    estimated_in = None if sampling.strata is None else cells
+    return Phase(np.where(sampled, inverse, 1.0), _cells(always), estimated_in, description, notes)
 
 
-def _flags(source: Any, data: pd.DataFrame, name: str) -> Array:
+def _sparse_notes(keys: pd.DataFrame, cells: Array, size: Array, count: Array) -> list[str]:
+    sparse = np.flatnonzero((count < _FEW_MEASURED) & (size > 2 * count))
+    if len(sparse) == 0:
+        return []
+    worst = sparse[np.argmax(size[sparse] / count[sparse])]
+    others = f" Other cells with under {_FEW_MEASURED} measured: {len(sparse) - 1}." * (len(sparse) > 1)
+    return [
+        f"Only {count[worst]:.0f} of the {size[worst]:,.0f} rows with {_name_cell(keys, cells == worst)} "
+        f"were measured, so the estimates are unsteady and their intervals likely too narrow.{others}"
+    ]
+
+
+def _flags(source: Any, data: pd.DataFrame, name: str, needed: Any = True) -> Array:
     if source is None:
         return np.zeros(len(data), bool)
     values, event = read_outcome(per_row(source, data, name).rename(name), None)
-    if event is None or np.isnan(values).any():
+    if event is None or (np.isnan(values) & needed).any():
         raise InputError(f"TwoPhase's {name} must be true or false in every row.")
-    return values == 1
+    return (values == 1) & needed
 
 
 def _cells(keys: pd.DataFrame) -> Array:
@@ -126,7 +156,7 @@ def _known_inverse(sampling: TwoPhase, data: pd.DataFrame, measured: Array, samp
     source = sampling.weights if is_weight else sampling.probability
     what = f"The sampling {'weight' if is_weight else 'probability'}"
     what += f" {source!r}" if isinstance(source, str) else ""
-    if isinstance(source, float):
+    if isinstance(source, float) or (isinstance(source, int) and source not in data):
         source = np.full(len(data), source)
     # Files often hold a weight of 0 or 1 for rows that were not measured.
     values = as_numbers(per_row(source, data, what), what, measured if is_weight else sampled)

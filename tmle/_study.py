@@ -17,8 +17,8 @@ from ._per_row import refuse_rows
 from ._sampling import Phase, TwoPhase, balance_notes, read_phase
 from ._types import Array
 
-_FEW_ROWS = 10
-_FEW_CLUSTERS = 30
+FEW_ROWS = 10
+FEW_CLUSTERS = 30
 _IMPLAUSIBLE_Z = 4.5
 
 
@@ -36,6 +36,16 @@ class Rows:
     clusters: Array | None
     propensity: Array | None  # (arms, rows), where it is known
     phase: Phase | None
+
+    @property
+    def unit(self) -> str:
+        return "rows" if self.clusters is None else "clusters"
+
+    def count_units(self, flagged: Array) -> int:
+        """How many independent units the flagged rows come from."""
+        return int(
+            np.count_nonzero(flagged if self.clusters is None else np.bincount(self.clusters, flagged))
+        )
 
 
 class Study:
@@ -229,10 +239,8 @@ def _known_propensity(source: Any, arms: Arms, data: pd.DataFrame) -> Array:
 
 
 def _size_notes(rows: Rows) -> list[str]:
-    units = np.arange(len(rows.arm)) if rows.clusters is None else rows.clusters
-    unit = "rows" if rows.clusters is None else "clusters"
-    counted = rows.weights > 0
-    sizes = {a: len(np.unique(units[counted & (rows.arm == i)])) for i, a in enumerate(rows.arms.labels)}
+    unit, counted = rows.unit, rows.weights > 0
+    sizes = {a: rows.count_units(counted & (rows.arm == i)) for i, a in enumerate(rows.arms.labels)}
     if tiny := [arm for arm, size in sizes.items() if size < 2]:
         raise InputError(
             f"Treatment {rows.arms.column!r} has fewer than 2 {unit} with any weight in arm {listing(tiny)}. "
@@ -241,9 +249,9 @@ def _size_notes(rows: Rows) -> list[str]:
     notes = [
         f"Arm {arm!r} has only {size} {unit}, so intervals that involve it are likely too narrow."
         for arm, size in sizes.items()
-        if size < _FEW_ROWS
+        if size < FEW_ROWS
     ]
-    if rows.clusters is not None and (count := rows.clusters.max() + 1) < _FEW_CLUSTERS:
+    if rows.clusters is not None and (count := rows.clusters.max() + 1) < FEW_CLUSTERS:
         notes.append(f"With only {count} clusters, the intervals are likely too narrow.")
     if not counted.all():
         notes.append(f"{(~counted).sum():,} rows have a weight of zero and do not count.")

@@ -2,9 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from superlearner import InputError
@@ -43,6 +41,8 @@ class Subgroups(Estimand):
     effect: Estimand = field(default_factory=ATE)
 
     def means(self, study: Study) -> Sequence[Mean]:
+        if not isinstance(self.effect, Estimand):
+            raise InputError(f"The effect must be an estimand, such as RiskRatio(), not {self.effect!r}.")
         inner = self.effect.means(study)
         if any(mean.among is not None for mean in inner):
             raise InputError("Subgroups cannot be nested. Combine the two columns into one covariate.")
@@ -88,5 +88,5 @@ def levels_of(values: pd.Series) -> dict[str, Array]:
             f"{MAX_SUBGROUPS}. Add a covariate that groups it."
         )
     labels, codes = factorise(values, f"Column {values.name!r}")
-    described: dict[int, Any] = {**dict(enumerate(labels)), -1: "missing"}
-    return {f"{values.name} = {x}": codes == code for code, x in described.items() if np.any(codes == code)}
+    groups = {f"{values.name} = {label}": codes == code for code, label in enumerate(labels)}
+    return groups | ({f"{values.name} is missing": codes < 0} if (codes < 0).any() else {})
