@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._checks import describe_rows
+from ._checks import check_memory, describe_rows
 from ._errors import InputError, warn
 from ._types import Array
 
@@ -142,6 +142,7 @@ def can_share_folds(outer: Array) -> bool:
 def shared_plan(outer: Array) -> Plan:
     """The inner folds are the other outer folds, so the model without folds u and v serves both."""
     k = outer.max() + 1
+    check_memory(float(k) ** 3, f"Nesting {k:,} folds", "Use fewer folds.")
     pairs = list(itertools.combinations(range(k), 2))
     train = np.vstack([~np.eye(k, dtype=bool), np.ones((len(pairs), k), bool)])
     validator = np.full((k, k), -1)

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import Ridge
 from sklearn.tree import DecisionTreeRegressor
+from threadpoolctl import threadpool_info
 
 from superlearner import InputError, Screener, SuperLearnerRegressor, _cross_fit, make_learner
 from superlearner.engine import assign_folds, check_learner, cross_fit, encode
@@ -139,6 +140,27 @@ def test_training_rows_all_in_one_fold_are_refused():
 def test_fold_labels_are_never_applied_to_the_inner_layer():
     with pytest.raises(InputError, match="needs a count for cv"):
         check_learner(SuperLearnerRegressor(cv=ROWS % 3))
+
+
+def test_two_workers_after_xgboost_use_one_thread_each(mixed):
+    X, y, _ = mixed
+    threads = []
+
+    class Counter(Ridge):
+        def fit(self, X, y, sample_weight=None):
+            threads.extend(pool["num_threads"] for pool in threadpool_info())
+            return super().fit(X, y)
+
+    SuperLearnerRegressor(["xgboost"], cv=2).fit(X, y["gaussian"])
+    fit = SuperLearnerRegressor(["xgboost", Counter()], cv=4, n_jobs=2).fit(X, y["gaussian"])
+    assert not fit.failures_
+    assert set(threads) == {1}
+
+
+def test_too_many_folds_to_nest_are_refused():
+    design, _ = encode(pd.DataFrame({"x": np.arange(100_000.0)}))
+    with pytest.raises(InputError, match="Nesting 100,000 folds"):
+        cross_fit(design, design.matrix, learner=["mean", "glm"], folds=np.arange(100_000))
 
 
 def test_one_and_two_workers_agree_exactly(mixed):
