@@ -127,6 +127,32 @@ def variation_test(case: Case, data: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"p_value": [model.test_variation()["p_value"]]})
 
 
+def precision(data: pd.DataFrame) -> pd.DataFrame:
+    """Both two-phase estimators on one trial."""
+    trial, tables = CASES["ipw"].trial(data), {}
+    for kind in (TMLE, OneStep):
+        curve = crossover.estimate(trial, KERNEL, kind("gam"))
+        tables["psi1", kind.__name__] = curve.estimates.summary()[: len(GRID)].set_axis(GRID)
+        tables["log RR", kind.__name__] = curve.summary("log_rr")
+    return pd.concat(tables, names=["quantity", "estimator", "stratum"])[["estimate", "std_error"]]
+
+
+def precision_rows(simulation: Simulation) -> list[dict[str, Any]]:
+    rows = []
+    for quantity, errors in simulation.results["std_error"].groupby(level="quantity", sort=False):
+        ipw, one_step = (errors.xs(name, level="estimator").unstack() for name in ("TMLE", "OneStep"))
+        ratios = (one_step / ipw).median(axis=1)
+        rows.append(
+            {
+                "Quantity": quantity,
+                "SE, IPW TMLE": f"{ipw.median().mean():.4f}",
+                "SE, one-step": f"{one_step.median().mean():.4f}",
+                "Ratio within a trial": f"{ratios.mean():.3f} ({ratios.sem():.3f})",
+            }
+        )
+    return rows
+
+
 def coverage_row(case: Case, simulation: Simulation) -> dict[str, Any]:
     results, truth = simulation.results, case.truth()
     row: dict[str, Any] = {"Design": case.title}
@@ -148,7 +174,7 @@ def coverage_row(case: Case, simulation: Simulation) -> dict[str, Any]:
 
 def main() -> None:
     parser = study_parser(__doc__, replicates=1000)
-    parser.add_argument("--only", nargs="+", choices=[*CASES, *ASSUMPTION, *VARIATION])
+    parser.add_argument("--only", nargs="+", choices=[*CASES, *ASSUMPTION, *VARIATION, "precision"])
     options = parser.parse_args()
     for cases, test in ((CASES, None), (ASSUMPTION, assumption_test), (VARIATION, variation_test)):
         rows = []
@@ -164,6 +190,9 @@ def main() -> None:
                 rows.append({"Design": case.title, "Rejected": rejected, "Failed": len(simulation.failures)})
         if rows:
             print(markdown(rows), flush=True)
+    if not options.only or "precision" in options.only:
+        generate = partial(crossover.simulate_trial, N, scenario=TWO_PHASE)
+        print(markdown(precision_rows(run("precision", generate, precision, options))))
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from superlearner import InputError
-from tmle import TMLE, Diagnostics, Fit, Mean
+from tmle import TMLE, Diagnostics, Estimates, Fit, Mean
 
 from ._estimate import announce, quietly, start
 from ._markers import Array, Markers, effective_size
@@ -34,7 +34,7 @@ class AssumptionCheck:
         For the largest one-sided t over all the pairs of a marker set and a covariate group.
     table : DataFrame
         By marker set and group, worst first: the `excess` psi3 - psi1, which the assumption keeps at or below
-        zero, with its std_error, t, and p_value adjusted for all the pairs.
+        zero, with its std_error under that null, t, and p_value adjusted for all the pairs.
     psi4 : float
         The plug-in estimate of the paper's Psi4 on the marker's levels or bins (the larger of two
         markers'). It is zero under the assumption, but noise pushes the estimate up, so it is not a test.
@@ -116,6 +116,7 @@ def check_assumption(
     partitions = [partition(markers, j) for j in range(len(markers.names))]
     means: list[Mean] = []
     pairs: dict[tuple[str, str], Array] = {}  # the positions of the psi1 that each pair adds up
+    sizes: list[Array] = []
     for group, members in covariate_groups(trial.study, groups).items():
         for parts in partitions:
             sets = {
@@ -124,6 +125,7 @@ def check_assumption(
                 if _is_testable(markers, members, parts, cells)
             }
             pairs |= {(name, group): len(means) + 2 * cells for name, cells in sets.items()}
+            sizes += [_arm_sizes(markers, members)] * len(sets)
             means += _cell_means(trial, parts, members, group) if sets else []
     if not pairs:
         raise InputError(
@@ -131,10 +133,10 @@ def check_assumption(
         )
 
     psi = quietly(fit, means)
-    loadings = np.zeros((len(pairs), len(means)))
-    for row, positions in zip(loadings, pairs.values(), strict=True):
-        row[positions], row[positions + 1] = -1, 1
-    excess = psi.transform(lambda x: loadings @ x)
+    loadings = np.zeros((2, len(pairs), len(means)))
+    for j, positions in enumerate(pairs.values()):
+        loadings[0, j, positions] = loadings[1, j, positions + 1] = 1
+    excess = _excess(psi, loadings, np.transpose(sizes))
     table = excess.summary()[["estimate", "std_error"]].rename(columns={"estimate": "excess"})
     table = table.assign(t=table["excess"] / table["std_error"], p_value=excess.test_positive())
     table.index = pd.MultiIndex.from_tuples(pairs, names=["marker set", "group"])
@@ -142,6 +144,26 @@ def check_assumption(
     announce([*trial._notes, *psi.diagnostics.notes])
     table = table.sort_values("t", ascending=False)
     return AssumptionCheck(float(table["p_value"].min()), table, psi4, psi.diagnostics)
+
+
+def _excess(psi: Estimates, loadings: Array, sizes: Array) -> Estimates:
+    """psi3 - psi1 for each pair, with at least the variance that it would have if the two were equal.
+
+    A sparsely measured arm that falls short by chance also understates its own variance, which inflates t.
+    So the variance gains what pooling the arms adds to that of two binomial shares.
+    """
+    shares, contrasts = loadings @ psi.estimate.to_numpy(), loadings[1] - loadings[0]
+    pooled = np.average(shares, axis=0, weights=sizes)
+    added = ((pooled * (1 - pooled) - shares * (1 - shares)) / sizes).sum(axis=0).clip(0)
+    variance = ((contrasts @ psi.cov().to_numpy()) * contrasts).sum(axis=1)
+    stretch, excess = np.sqrt(1 + added / np.where(variance > 0, variance, np.inf)), shares[1] - shares[0]
+    return psi.transform(lambda x: excess + stretch * (contrasts @ x - excess))
+
+
+def _arm_sizes(markers: Markers, members: Array) -> Array:
+    """The effective number of measured rows in a group, among the treated and the untreated."""
+    weights = markers.weights * members
+    return np.array([effective_size(weights[arm]) for arm in (markers.treated, ~markers.treated)])
 
 
 def _cell_means(trial: Trial, parts: Partition, members: Array | None, group: str) -> list[Mean]:
@@ -159,8 +181,7 @@ def _cell_means(trial: Trial, parts: Partition, members: Array | None, group: st
 
 def _is_testable(markers: Markers, members: Array, parts: Partition, cells: Array) -> bool:
     """Judged on both arms pooled, so that a set which only one arm reaches is still tested."""
-    weights = markers.weights * members
-    smaller = min(float(effective_size(weights[arm])) for arm in (markers.treated, ~markers.treated))
+    weights, smaller = markers.weights * members, _arm_sizes(markers, members).min()
     inside = np.nansum(parts.indicators[cells] * weights)
     return bool(smaller > 0 and smaller * inside / weights.sum() >= _FEWEST_EXPECTED)
 

@@ -105,7 +105,8 @@ class Curve:
         if simultaneous:
             key = "rr" if contrast in RATIOS else contrast, level
             z = self._bands[key] = self._bands.get(key) or self._band_quantile(*key)
-        table = contrast_table(contrast, interval, self._psi, self._cov, z, self._strata["cases"].to_numpy())
+        cases, is_model = self._strata["cases"].to_numpy(), self._details["kind"] == "WorkingModel"
+        table = contrast_table(contrast, interval, self._psi, self._cov, z, cases, is_model)
         pairs = zip(self._own_notes(contrast), table["note"], strict=True)
         table["note"] = [
             own if own and np.isnan(self._psi).any() else _join(own, note) for own, note in pairs

@@ -12,7 +12,7 @@ _ROUNDING = 1e-9
 
 
 def contrast_table(
-    contrast: str, interval: str, psi: Array, cov: Array, z: float, cases: Array
+    contrast: str, interval: str, psi: Array, cov: Array, z: float, cases: Array, is_model: bool = False
 ) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         risk1, risk0 = value("risk1", psi), value("risk0", psi)
@@ -32,7 +32,9 @@ def contrast_table(
             ratios = risk1 / risk0 * np.exp(z * np.array([-error, error]))
             vague = np.abs(denominator_t(psi, cov)) <= z
             if interval == "fieller":
-                ratios = np.where(has_size & ~no_cases, fieller(psi, cov, z), np.nan)
+                wald, ratios = ratios, np.where(has_size & ~no_cases, fieller(psi, cov, z), np.nan)
+                if is_model:  # a logistic risk near zero can be far larger than its standard error suggests
+                    ratios[0] = np.where(vague & (wald[0] < ratios[0]), wald[0], ratios[0])
                 empty = has_size & ~no_cases & np.isnan(ratios[0]) & np.isfinite(cov).all(axis=(0, 1))
                 faults[f"no ratio fits: {CONTRADICTION}"] = empty
             consequence = "unbounded" if interval == "fieller" else "Wald is unreliable"

@@ -148,3 +148,23 @@ def test_a_plan_tells_a_hopeless_closeout_from_a_good_one():
     assert good["power"].min() == 1
     assert good["median_width"].iloc[1] < good["median_width"].iloc[0] < 0.4
     assert poor["unbounded"].iloc[0] == 1
+
+
+def test_the_assumption_test_pools_arms_that_are_measured_unequally():
+    """Without covariates or cases, its worst t is the score test of two proportions, not Wald's."""
+    marker = np.r_[np.arange(100) < 6, np.full(900, np.nan), np.arange(1000) < 160]
+    data = pd.DataFrame({"A": np.repeat([1, 0], 1000), "Y": 0, "S": marker, "Sc": marker})
+    trial = crossover.Trial(data, "A", "Y", "S", "Sc", propensity=0.5, sampling=crossover.TwoPhase(strata=[]))
+    pooled = 166 / 1100
+    expected = (0.16 - 0.06) / np.sqrt(pooled * (1 - pooled) * (1 / 100 + 1 / 1000))
+    table = crossover.check_assumption(trial, TMLE("mean", folds=None)).table
+    assert table["t"].iloc[0] == pytest.approx(expected, rel=1e-3)
+
+
+def test_an_unbounded_modelled_interval_holds_walds(make_trial):
+    trial = make_trial(crossover.simulate_trial(5000, scenario=crossover.Scenario(intercept=-3)))
+    model = crossover.working_model(trial, estimator=GLM)
+    fieller, wald = (model.summary("rr", interval) for interval in ("fieller", "wald"))
+    unbounded = np.isinf(fieller["upper"])
+    assert unbounded.any()
+    assert (fieller["lower"] <= wald["lower"])[unbounded].all()
