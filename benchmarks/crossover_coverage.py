@@ -134,7 +134,7 @@ def precision(data: pd.DataFrame) -> pd.DataFrame:
         curve = crossover.estimate(trial, KERNEL, kind("gam"))
         tables["psi1", kind.__name__] = curve.estimates.summary()[: len(GRID)].set_axis(GRID)
         tables["log RR", kind.__name__] = curve.summary("log_rr")
-    return pd.concat(tables, names=["quantity", "estimator", "stratum"])[["estimate", "std_error"]]
+    return pd.concat(tables, names=["quantity", "estimator", "stratum"]).iloc[:, :4]
 
 
 def precision_rows(simulation: Simulation) -> list[dict[str, Any]]:
