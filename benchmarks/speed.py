@@ -161,7 +161,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["curve", "nhefs", "ate"])
     parser.add_argument(
-        "--replicates", type=int, default=40, help="studies for the ATE; default: %(default)s"
+        "--replicates", type=int, default=16, help="studies for the ATE; default: %(default)s"
     )
     options = parser.parse_args()
     tasks = {"curve": curve, "nhefs": nhefs, "ate": lambda: default_ate(options.replicates)}

@@ -145,7 +145,7 @@ class OneStep(TMLE):
     """The one-step, or augmented inverse probability weighted, estimator. It takes `TMLE`'s arguments.
 
     It is not a plug-in, so an estimate can fall outside the outcome's range, with a warning. Under two-phase
-    sampling it predicts `f` for the rows that were not measured, which makes it the more precise of the two.
+    sampling it predicts `f` for the rows that were not measured, which gains some precision.
 
     Examples
     --------
