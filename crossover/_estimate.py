@@ -64,11 +64,11 @@ def psi_means(trial: Trial, strata: Strata, values: pd.DataFrame | None = None) 
         "psi2": (study.treated, markers.y * phi),
         "psi3": (study.control, np.where(markers.y == 1, 0, phi)),
     }
-    labels = [f"{label:.6g}" if isinstance(label, float) else label for label in strata.table().index]
+    labels = [f"{label:.6g}" if isinstance(label, float) else label for label in strata._table().index]
     return [
         Mean(arm, f, support=support, name=f"{name} at {label}")
         for name, (arm, columns) in functions.items()
-        for f, support, label in zip(columns, strata.supports(), labels, strict=True)
+        for f, support, label in zip(columns, strata._supports(), labels, strict=True)
     ]
 
 
@@ -78,7 +78,7 @@ def overall_means(trial: Trial) -> list[Mean]:
 
 def stratum_weights(strata: Strata, markers: Markers, values: pd.DataFrame | None = None) -> Array:
     """phi by stratum and row, with NaN where the marker is unknown."""
-    known = strata.weights((markers.values if values is None else values)[markers.known]).T
+    known = strata._weights((markers.values if values is None else values)[markers.known]).T
     phi = np.full((len(known), len(markers.y)), np.nan)
     phi[:, markers.known] = known
     return phi
@@ -100,11 +100,11 @@ def complete(trial: Trial, strata: Strata | None) -> tuple[Strata, list[str]]:
         strata = Kernel() if markers.is_numeric and count > _MOST_DEFAULT_LEVELS else Levels()
     if not isinstance(strata, Strata):
         raise InputError(f"The strata must be Levels(), Bins(), AtLeast() or Kernel(), not {strata!r}.")
-    strata = strata.complete(markers, notes)
-    labels, n = strata.table().index, len(markers.y)
+    strata = strata._complete(markers, notes)
+    labels, n = strata._table().index, len(markers.y)
     what = f"A curve of {len(labels):,} strata on {n:,} rows"
     check_memory(_ARRAYS_PER_STRATUM * len(labels) * n, what, "Use fewer points.")
-    if (empty := ~strata.weights(markers.values[markers.of_treated]).any(axis=0)).any():
+    if (empty := ~strata._weights(markers.values[markers.of_treated]).any(axis=0)).any():
         low, high = markers.values[markers.of_treated].iloc[:, 0].agg(["min", "max"])
         raise InputError(
             f"No treated row is in the stratum {labels[empty].tolist()[0]!r}. Marker {markers.names[0]!r} "
@@ -116,13 +116,15 @@ def complete(trial: Trial, strata: Strata | None) -> tuple[Strata, list[str]]:
 def with_details(psi: Estimates, trial: Trial, strata: Strata, notes: list[str]) -> Estimates:
     """Attach what a `Curve` needs besides the estimates."""
     markers = trial._markers
-    phi = strata.weights(markers.values[markers.of_cases])
+    phi = strata._weights(markers.values[markers.of_cases])
     # Kish's formula alone would count cases that are all far out in a kernel's tail.
     by_size = effective_size(phi * markers.weights[markers.of_cases, None])
-    cases = np.clip(phi.sum(axis=0) / strata.heights(), 0, by_size)
+    cases = np.clip(phi.sum(axis=0) / strata._heights(), 0, by_size)
     bandwidth = strata.bandwidth if isinstance(strata, Kernel) else None
-    table = strata.table().assign(cases=cases, peak=strata.weights(markers.values[markers.known]).max(axis=0))
-    psi.attrs["curve"] = details(trial, type(strata).__name__, strata.describe(), table, notes, bandwidth)
+    table = strata._table().assign(
+        cases=cases, peak=strata._weights(markers.values[markers.known]).max(axis=0)
+    )
+    psi.attrs["curve"] = details(trial, type(strata).__name__, strata._describe(), table, notes, bandwidth)
     return psi
 
 

@@ -41,8 +41,9 @@ class Kernel(Strata):
 
     Examples
     --------
-    >>> Kernel(at=[0.0], bandwidth=0.5, kernel="uniform").weights(pd.DataFrame({"S": [0.2, 0.3]})).ravel()
-    array([2., 0.])
+    >>> from crossover import true_curve
+    >>> true_curve(Kernel(at=[0.0, 0.8], bandwidth=0.25))["ve"].round(2).tolist()
+    [0.41, 0.66]
     """
 
     at: Any = None
@@ -51,7 +52,7 @@ class Kernel(Strata):
     _: KW_ONLY
     piles: Any = "auto"
 
-    def complete(self, markers: Markers, notes: list[str]) -> Self:
+    def _complete(self, markers: Markers, notes: list[str]) -> Self:
         s = markers.numbers("Kernel")
         result = replace(self, piles=self._find_piles(markers, notes))
         smooth = markers.of_treated & ~result._in_piles(s).any(axis=1)
@@ -61,7 +62,7 @@ class Kernel(Strata):
         at = default_points(s, weights) if self.at is None else read_points(self.at, s.shape[1])
         return replace(result, at=at, bandwidth=self._choose_bandwidth(s, weights, markers.y == 1, notes))
 
-    def weights(self, values: pd.DataFrame) -> Array:
+    def _weights(self, values: pd.DataFrame) -> Array:
         s = values.to_numpy()
         points, piles = read_points(self.at, s.shape[1]), self._in_piles(s)
         phi = np.ones((len(points), len(s))) * ~piles.any(axis=1)
@@ -70,7 +71,7 @@ class Kernel(Strata):
                 row *= self._shape.density((s[:, j] - point) / h) / h
         return np.array(self._around(list(phi), piles.T)).T
 
-    def table(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         points = np.asarray(self.at, dtype=float).reshape(len(np.atleast_1d(self.at)), -1)
         if points.shape[1] > 1:
             return pd.DataFrame({"position": np.nan}, index=pd.MultiIndex.from_arrays(list(points.T)))
@@ -84,23 +85,23 @@ class Kernel(Strata):
         }
         return pd.DataFrame(columns, index=self._around(at, names))
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         bandwidth = " and ".join(f"{h:.3g}" for h in np.atleast_1d(self.bandwidth))
         piles = "".join(f", with the values at {x:.4g} as a level" for x in self._limits if x is not None)
         return f"a {self._shape.name} kernel of bandwidth {bandwidth}{piles}"
 
-    def supports(self) -> list[Literal["bounded", "nonnegative", "signed"]]:
+    def _supports(self) -> list[Literal["bounded", "nonnegative", "signed"]]:
         return self._around(
             ["signed" if self.kernel == "gaussian4" else "nonnegative"] * len(self.at), ["bounded"] * 2
         )
 
-    def heights(self) -> Array:
+    def _heights(self) -> Array:
         """The integral of phi squared, so that evenly spread cases count as in Kish's formula."""
         height = np.prod(self._shape.convolution(np.zeros(1)) / np.atleast_1d(self.bandwidth))
         return np.array(self._around([height] * len(self.at), [1, 1]))
 
-    def breaks(self) -> Array:
-        return np.add.outer(super().breaks(), self.bandwidth * np.array([-8, -0.5, 0, 0.5, 8])).ravel()
+    def _breaks(self) -> Array:
+        return np.add.outer(super()._breaks(), self.bandwidth * np.array([-8, -0.5, 0, 0.5, 8])).ravel()
 
     @property
     def _shape(self) -> Shape:

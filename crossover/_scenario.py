@@ -174,8 +174,8 @@ def true_curve(strata: Any, scenario: Scenario | None = None) -> pd.DataFrame:
     scenario = scenario or Scenario()
     if isinstance(strata, Strata):
         _require_explicit(strata)
-        s, mass = _quadrature(strata.breaks())
-        phi, index = strata.weights(pd.DataFrame(s)) * mass[:, None], strata.table().index
+        s, mass = _quadrature(strata._breaks())
+        phi, index = strata._weights(pd.DataFrame(s)) * mass[:, None], strata._table().index
     else:
         s = as_points(strata, "The marker values")
         phi, index = np.eye(len(s)), pd.Index(s)

@@ -18,35 +18,35 @@ MAX_STRATA = 1000
 
 
 class Strata(ABC):
-    """`complete` fills in the defaults from a trial. Every other method needs them filled in."""
+    """`_complete` fills in the defaults from a trial. Every other method needs them filled in."""
 
     @abstractmethod
-    def complete(self, markers: Markers, notes: list[str]) -> Self:
+    def _complete(self, markers: Markers, notes: list[str]) -> Self:
         """Check the settings, and add to `notes` anything that the user must be told."""
 
     @abstractmethod
-    def weights(self, values: pd.DataFrame) -> Array:
+    def _weights(self, values: pd.DataFrame) -> Array:
         """phi(s), with a column for each stratum."""
 
     @abstractmethod
-    def table(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         """A row for each stratum, by its label, with its `position` on the marker's axis (or NaN)."""
 
     @abstractmethod
-    def describe(self) -> str:
+    def _describe(self) -> str:
         """The strata in words, for the methods paragraph."""
 
-    def supports(self) -> list[Literal["bounded", "nonnegative", "signed"]]:
+    def _supports(self) -> list[Literal["bounded", "nonnegative", "signed"]]:
         """The range of each weight function."""
-        return ["bounded"] * len(self.table())
+        return ["bounded"] * len(self._table())
 
-    def heights(self) -> Array:
+    def _heights(self) -> Array:
         """The weight that makes a row count as one whole row of each stratum."""
-        return np.ones(len(self.table()))
+        return np.ones(len(self._table()))
 
-    def breaks(self) -> Array:
+    def _breaks(self) -> Array:
         """Where quadrature must split its range."""
-        return self.table()["position"].to_numpy()
+        return self._table()["position"].to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +66,7 @@ class Levels(Strata):
 
     levels: Sequence[Any] | None = None
 
-    def complete(self, markers: Markers, notes: list[str]) -> Self:
+    def _complete(self, markers: Markers, notes: list[str]) -> Self:
         seen = markers.values[markers.of_treated].drop_duplicates().sort_values(markers.names)
         levels = [_plain(row) for row in seen.itertuples(index=False)]
         known = markers.values[markers.known]
@@ -86,16 +86,16 @@ class Levels(Strata):
             )
         return type(self)(check_count([by_text[as_typed(level)] for level in wanted]))
 
-    def weights(self, values: pd.DataFrame) -> Array:
+    def _weights(self, values: pd.DataFrame) -> Array:
         assert self.levels is not None
         rows = pd.MultiIndex.from_frame(values) if values.shape[1] > 1 else pd.Index(values.iloc[:, 0])
-        return (self.table().index.get_indexer(rows)[:, None] == np.arange(len(self.levels))).astype(float)
+        return (self._table().index.get_indexer(rows)[:, None] == np.arange(len(self.levels))).astype(float)
 
-    def table(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         index = pd.Index(self.levels)
         return pd.DataFrame({"position": index if index.dtype.kind in "if" else np.nan}, index, dtype=float)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "the levels of the marker"
 
 
@@ -110,13 +110,14 @@ class Bins(Strata):
 
     Examples
     --------
-    >>> Bins([-np.inf, 0.5, np.inf]).table().index.tolist()
+    >>> from crossover import true_curve
+    >>> true_curve(Bins([-np.inf, 0.5, np.inf])).index.tolist()
     ['[-inf, 0.5)', '[0.5, inf]']
     """
 
     edges: Sequence[float] | int = 4
 
-    def complete(self, markers: Markers, notes: list[str]) -> Self:
+    def _complete(self, markers: Markers, notes: list[str]) -> Self:
         s, rows = markers.numbers("Bins", single=True)[:, 0], markers.of_treated
         if isinstance(self.edges, numbers.Integral):
             if not 1 <= (count := int(self.edges)) <= MAX_STRATA:
@@ -131,20 +132,20 @@ class Bins(Strata):
             raise InputError(f"Bins needs two or more increasing edges, not {edges}.")
         return type(self)(edges)
 
-    def weights(self, values: pd.DataFrame) -> Array:
-        s, edges = values.to_numpy(), self.breaks()
+    def _weights(self, values: pd.DataFrame) -> Array:
+        s, edges = values.to_numpy(), self._breaks()
         inside = (s >= edges[:-1]) & (s < edges[1:])
         inside[:, -1] |= s[:, 0] == edges[-1]
         return inside.astype(float)
 
-    def table(self) -> pd.DataFrame:
-        labels = [f"[{low}, {high})" for low, high in pairwise(short_labels(self.breaks()))]
+    def _table(self) -> pd.DataFrame:
+        labels = [f"[{low}, {high})" for low, high in pairwise(short_labels(self._breaks()))]
         return pd.DataFrame({"position": np.nan}, index=[*labels[:-1], labels[-1][:-1] + "]"])
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "bins of the marker"
 
-    def breaks(self) -> Array:
+    def _breaks(self) -> Array:
         return np.asarray(self.edges, dtype=float)
 
 
@@ -159,28 +160,28 @@ class AtLeast(Strata):
 
     Examples
     --------
-    >>> AtLeast([0.2, 0.6]).weights(pd.DataFrame({"S": [0.1, 0.2, 0.9]})).T
-    array([[0., 1., 1.],
-           [0., 0., 1.]])
+    >>> from crossover import true_curve
+    >>> true_curve(AtLeast([0.41]))["psi1"].round(2).item()  # half are above the marker's median
+    0.5
     """
 
     thresholds: Sequence[float] | None = None
 
-    def complete(self, markers: Markers, notes: list[str]) -> Self:
+    def _complete(self, markers: Markers, notes: list[str]) -> Self:
         s, rows = markers.numbers("AtLeast", single=True)[:, 0], markers.of_treated
         if self.thresholds is None:
             cuts = quantiles(s[rows], markers.weights[rows], np.linspace(0.1, 0.9, 5))
             return type(self)(np.unique(cuts).tolist())
         return type(self)(check_count(as_points(self.thresholds, "The thresholds").ravel().tolist()))
 
-    def weights(self, values: pd.DataFrame) -> Array:
-        return (values.to_numpy() >= self.breaks()).astype(float)
+    def _weights(self, values: pd.DataFrame) -> Array:
+        return (values.to_numpy() >= self._breaks()).astype(float)
 
-    def table(self) -> pd.DataFrame:
+    def _table(self) -> pd.DataFrame:
         thresholds = np.atleast_1d(np.asarray(self.thresholds, dtype=float))
         return pd.DataFrame({"position": thresholds}, index=thresholds)
 
-    def describe(self) -> str:
+    def _describe(self) -> str:
         return "marker values at or above each threshold"
 
 

@@ -42,12 +42,12 @@ class Contrast(Estimand):
     def means(self, study: Study) -> Sequence[Mean]:
         return [Mean(arm) for arm in study.pair(self.treated, self.control)]
 
-    def label(self, study: Study) -> str:
+    def _label(self, study: Study) -> str:
         treated, control = study.pair(self.treated, self.control)
         return f"{type(self).__name__}: {treated} vs {control}"
 
     def combine(self, means: Estimates, study: Study) -> Estimates:
-        return means.transform(lambda m: {self.label(study): m[0] - m[1]})
+        return means.transform(lambda m: {self._label(study): m[0] - m[1]})
 
 
 class ATE(Contrast):
@@ -104,7 +104,7 @@ class RiskRatio(Contrast):
 
     def combine(self, means: Estimates, study: Study) -> Estimates:
         return means.transform(
-            lambda m: {self.label(study): m[0] / m[1] if m[1] > 0 else np.nan}, scale="log"
+            lambda m: {self._label(study): m[0] / m[1] if m[1] > 0 else np.nan}, scale="log"
         )
 
 
@@ -124,9 +124,9 @@ class OddsRatio(Contrast):
     def combine(self, means: Estimates, study: Study) -> Estimates:
         def ratio(m: Any) -> dict[str, float]:
             odds = m / (1 - m)
-            return {self.label(study): odds[0] / odds[1] if 0 < m[1] < 1 else np.nan}
+            return {self._label(study): odds[0] / odds[1] if 0 < m[1] < 1 else np.nan}
 
-        common = (self.label(study),) if means.estimate.max() > _COMMON_RISK else ()
+        common = (self._label(study),) if means.estimate.max() > _COMMON_RISK else ()
         return replace(means.transform(ratio, scale="log"), _common_odds_ratios=common)
 
 
@@ -138,14 +138,14 @@ class Attributable(Estimand):
 
     @staticmethod
     @abstractmethod
-    def compare(observed: float, reference: float) -> float: ...
+    def _compare(observed: float, reference: float) -> float: ...
 
     def means(self, study: Study) -> Sequence[Mean]:
         return [Mean(None), Mean(self._reference(study))]
 
     def combine(self, means: Estimates, study: Study) -> Estimates:
         label = f"{type(self).__name__}: as treated vs {self._reference(study)}"
-        return means.transform(lambda m: {label: self.compare(*m)})
+        return means.transform(lambda m: {label: self._compare(*m)})
 
     def _reference(self, study: Study) -> Any:
         if self.control is None and study.control is None:
@@ -169,7 +169,7 @@ class PAR(Attributable):
     """
 
     @staticmethod
-    def compare(observed: float, reference: float) -> float:
+    def _compare(observed: float, reference: float) -> float:
         return observed - reference
 
 
@@ -187,7 +187,7 @@ class PAF(Attributable):
     """
 
     @staticmethod
-    def compare(observed: float, reference: float) -> float:
+    def _compare(observed: float, reference: float) -> float:
         return 1 - reference / observed if observed > 0 else np.nan
 
 
