@@ -14,7 +14,7 @@ from superlearner import InputError
 from tmle import TMLE, Diagnostics, Estimates, Fit, Mean
 
 from ._estimate import announce, quietly, start
-from ._markers import Array, Markers, effective_size
+from ._markers import Array, effective_size
 from ._partitions import Partition, covariate_groups, partition
 from ._trial import Trial
 
@@ -118,14 +118,16 @@ def check_assumption(
     pairs: dict[tuple[str, str], Array] = {}  # the positions of the psi1 that each pair adds up
     sizes: list[Array] = []
     for group, members in covariate_groups(trial.study, groups).items():
+        weights = markers.weights * members
+        arm_sizes = np.array([effective_size(weights[arm]) for arm in (markers.treated, ~markers.treated)])
         for parts in partitions:
             sets = {
                 name: cells
                 for name, cells in parts.sets.items()
-                if _is_testable(markers, members, parts, cells)
+                if _is_testable(parts.indicators[cells], weights, arm_sizes.min())
             }
             pairs |= {(name, group): len(means) + 2 * cells for name, cells in sets.items()}
-            sizes += [_arm_sizes(markers, members)] * len(sets)
+            sizes += [arm_sizes] * len(sets)
             means += _cell_means(trial, parts, members, group) if sets else []
     if not pairs:
         raise InputError(
@@ -160,12 +162,6 @@ def _excess(psi: Estimates, loadings: Array, sizes: Array) -> Estimates:
     return psi.transform(lambda x: excess + stretch * (contrasts @ x - excess))
 
 
-def _arm_sizes(markers: Markers, members: Array) -> Array:
-    """The effective number of measured rows in a group, among the treated and the untreated."""
-    weights = markers.weights * members
-    return np.array([effective_size(weights[arm]) for arm in (markers.treated, ~markers.treated)])
-
-
 def _cell_means(trial: Trial, parts: Partition, members: Array | None, group: str) -> list[Mean]:
     """psi1 and psi3 of each cell in turn."""
     treated, control = trial.study.pair()
@@ -179,11 +175,10 @@ def _cell_means(trial: Trial, parts: Partition, members: Array | None, group: st
     ]
 
 
-def _is_testable(markers: Markers, members: Array, parts: Partition, cells: Array) -> bool:
+def _is_testable(indicators: Array, weights: Array, smaller_arm: float) -> bool:
     """Judged on both arms pooled, so that a set which only one arm reaches is still tested."""
-    weights, smaller = markers.weights * members, _arm_sizes(markers, members).min()
-    inside = np.nansum(parts.indicators[cells] * weights)
-    return bool(smaller > 0 and smaller * inside / weights.sum() >= _FEWEST_EXPECTED)
+    inside = np.nansum(indicators * weights)
+    return bool(smaller_arm > 0 and smaller_arm * inside / weights.sum() >= _FEWEST_EXPECTED)
 
 
 def _psi4(fit: Fit, trial: Trial, parts: Partition) -> float:

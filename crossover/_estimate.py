@@ -15,11 +15,10 @@ from tmle import TMLE, Estimates, Fit, Mean
 
 from ._curve import Curve
 from ._kernel import Kernel
-from ._markers import Array, Markers, effective_size
+from ._markers import FEW_LEVELS, Array, Markers, effective_size
 from ._strata import Levels, Strata
 from ._trial import Trial
 
-_MOST_DEFAULT_LEVELS = 10
 _ARRAYS_PER_STRATUM = 21
 _FEW_EVENTS = re.compile(r"['\"]psi\d .* rests on \d+ (non-)?events")
 
@@ -97,7 +96,7 @@ def complete(trial: Trial, strata: Strata | None) -> tuple[Strata, list[str]]:
     markers, notes = trial._markers, list(trial._notes)
     if strata is None:
         count = len(markers.values[markers.of_treated].drop_duplicates())
-        strata = Kernel() if markers.is_numeric and count > _MOST_DEFAULT_LEVELS else Levels()
+        strata = Kernel() if markers.is_numeric and count > FEW_LEVELS else Levels()
     if not isinstance(strata, Strata):
         raise InputError(f"The strata must be Levels(), Bins(), AtLeast() or Kernel(), not {strata!r}.")
     strata = strata._complete(markers, notes)
@@ -116,14 +115,13 @@ def complete(trial: Trial, strata: Strata | None) -> tuple[Strata, list[str]]:
 def with_details(psi: Estimates, trial: Trial, strata: Strata, notes: list[str]) -> Estimates:
     """Attach what a `Curve` needs besides the estimates."""
     markers = trial._markers
-    phi = strata._weights(markers.values[markers.of_cases])
+    known = strata._weights(markers.values[markers.known])
+    phi = known[markers.of_cases[markers.known]]
     # Kish's formula alone would count cases that are all far out in a kernel's tail.
     by_size = effective_size(phi * markers.weights[markers.of_cases, None])
     cases = np.clip(phi.sum(axis=0) / strata._heights(), 0, by_size)
     bandwidth = strata.bandwidth if isinstance(strata, Kernel) else None
-    table = strata._table().assign(
-        cases=cases, peak=strata._weights(markers.values[markers.known]).max(axis=0)
-    )
+    table = strata._table().assign(cases=cases, peak=known.max(axis=0))
     psi.attrs["curve"] = details(trial, type(strata).__name__, strata._describe(), table, notes, bandwidth)
     return psi
 

@@ -13,7 +13,7 @@ from superlearner.engine import describe_rows
 
 Array = NDArray[Any]
 
-_MOST_LABELS = 10
+FEW_LEVELS = 10  # a marker with at most this many values is taken as discrete
 _PILE_SHARE = 0.02
 _PILE_ROWS = 10
 _PILE_EXCESS = 1.5
@@ -94,7 +94,7 @@ def merge_marker(marker: pd.Series, crossover: pd.Series, treated: Array, crosse
     numbers = [pd.to_numeric(part.astype(object), errors="coerce") for part in parts]
     dates = any(part.dtype.kind in "mM" for part in parts)
     numeric = pd.concat(numbers).notna()
-    is_factor = isinstance(marker.dtype, pd.CategoricalDtype) and marker.nunique() <= _MOST_LABELS
+    is_factor = isinstance(marker.dtype, pd.CategoricalDtype) and marker.nunique() <= FEW_LEVELS
     if dates or numeric.all() or (numeric.mean() > 0.5 and not is_factor):
         for part, converted in zip(parts, numbers, strict=True):
             if (wrong := ~np.isfinite(converted.to_numpy(dtype=float)) | dates).any():

@@ -15,7 +15,7 @@ from ._markers import Array, Markers, merge_marker
 
 __all__ = ["Trial", "TwoPhase"]
 
-_FEW = 10
+_FEWEST_DROPOUT_MARKERS = 10
 
 
 class Trial:
@@ -80,7 +80,9 @@ class Trial:
 
         # If no treated dropout has a marker, it was lost with the endpoint, and is censored with it.
         dropouts, self._notes = in_treated & np.isnan(y), []
-        if sampling is not None and 0 < (kept := has_marker[dropouts].sum()) < min(_FEW, dropouts.sum() / 2):
+        if sampling is not None and 0 < (kept := has_marker[dropouts].sum()) < min(
+            _FEWEST_DROPOUT_MARKERS, dropouts.sum() / 2
+        ):
             self._notes.append(
                 f"Only {kept} of {dropouts.sum():,} treated dropouts have a marker, too few to stand for the "
                 "rest. Those markers are not used."

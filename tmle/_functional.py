@@ -60,17 +60,17 @@ def evaluate(mean: Mean, study: Study) -> Functional:
     if is_binary and (rarer := int(min(seen.sum(), (1 - seen).sum()))) < _FEW_EVENTS:
         kind = "events" if rarer == seen.sum() else "non-events"
         notes.append(f"{name!r} rests on {rarer} {kind}, so intervals that involve it cannot be trusted.")
-    notes += _size_notes(name, rows, behind, among > 0, arms)
-    support, has_variance = _support(mean, f, name), rows.count_units(behind) > 1
+    n_units = rows.count_units(behind)
+    notes += _size_notes(name, rows, n_units, among > 0, arms)
+    support, has_variance = _support(mean, f, name), n_units > 1
     as_observed = mean.level is None
     return Functional(
         name, f, mean.f is None, support, target, arms, as_observed, among, given, has_variance, notes
     )
 
 
-def _size_notes(name: str, rows: Rows, behind: Array, members: Array, arms: list[int]) -> list[str]:
+def _size_notes(name: str, rows: Rows, count: int, members: Array, arms: list[int]) -> list[str]:
     """The study has warned of small arms. A subgroup, a rule or gaps can leave a mean with fewer still."""
-    count = rows.count_units(behind)
     if count < 2:
         return [f"{name!r} has a single one of the {rows.unit} behind it, so it gets no interval."]
     if count < FEW_ROWS and count < rows.count_units(np.isin(rows.arm, arms) & (rows.weights > 0)):

@@ -157,6 +157,16 @@ def test_two_workers_after_xgboost_use_one_thread_each(mixed):
     assert set(threads) == {1}
 
 
+def test_a_rows_outcome_does_not_set_the_minimum_that_predicts_it():
+    y, folds = NOISE + ROWS[:, None] / 60, ROWS % 5
+    first, second = (
+        cross_fit(NUMBERED, outcome, learner=["mean", "glm"], folds=folds, from_minimum=True).predictions[0]
+        for outcome in (y, np.where(ROWS[:, None] == 0, -50, y))
+    )
+    assert_allclose(first[folds == 0], second[folds == 0], atol=1e-8)
+    assert not np.allclose(first[folds != 0], second[folds != 0])
+
+
 def test_too_many_folds_to_nest_are_refused():
     design, _ = encode(pd.DataFrame({"x": np.arange(100_000.0)}))
     with pytest.raises(InputError, match="Nesting 100,000 folds"):
